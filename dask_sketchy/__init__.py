@@ -1,0 +1,32 @@
+"""Truncated SVD of matrices too big for memory, from chunked Zarr or HDF5, on Dask."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dask_sketchy.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from dask_sketchy.errors import DataError as DataError
+    from dask_sketchy.errors import SketchyWarning as SketchyWarning
+    from dask_sketchy.storage.matrix import Matrix as Matrix
+    from dask_sketchy.storage.opening import open_matrix as open_matrix
+
+# Names load on first use, so that `dask-sketchy --help` imports neither NumPy nor Dask.
+_HOMES = {
+    "DataError": "errors",
+    "Matrix": "storage.matrix",
+    "SketchyWarning": "errors",
+    "open_matrix": "storage.opening",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

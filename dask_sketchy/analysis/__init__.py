@@ -1,0 +1,1 @@
+"""Tools built on the solvers: PCA, theory, comparisons and pictures."""

@@ -1,0 +1,1 @@
+"""The algorithms, each a few sweeps, and the planner that chooses among them."""

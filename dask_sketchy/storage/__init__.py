@@ -1,0 +1,1 @@
+"""Arrays in files and in memory, seen as matrices on a grid of chunks."""

@@ -1,0 +1,169 @@
+"""A source seen as a matrix: which of its axes are the rows, and the chunk grid on both sides."""
+
+import copy
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_sketchy.storage.grid import Side, flat_chunks
+from dask_sketchy.storage.source import Box, Source
+from dask_sketchy.text import format_bytes, format_shape, printable
+
+Rows = int | str | Sequence[int | str] | None
+
+# Limits on what metadata may claim, far above real use. docs/formats.md states them.
+MAX_SIDE = 10**11
+MAX_CHUNKS = 10**9
+MAX_BLOCKS = 5 * 10**7
+MAX_CHUNK_BYTES = 16 * 10**9
+
+
+class Matrix:
+    """A 2-D view of an array in storage or in memory, made by `open_matrix`. It holds no data.
+
+    `shape`, `dtype`, `nbytes`, `name`, `chunks` (rows × columns of a full chunk) and `total_chunks`
+    describe it. Its other attributes are internal.
+    """
+
+    def __init__(self, source: Source, rows: Rows = None) -> None:
+        _check_array(source)
+        row_axes = _row_axes(source, rows)
+        col_axes = tuple(axis for axis in range(len(source.shape)) if axis not in row_axes)
+        self.source = source
+        self.rows, self.cols = _sides(source, row_axes, col_axes)
+        _check_limits(self)
+
+    @property
+    def name(self) -> str:
+        return printable(self.source.name)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.length, self.cols.length
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return self.rows.largest, self.cols.largest
+
+    @property
+    def total_chunks(self) -> int:
+        return self.rows.blocks * self.cols.blocks
+
+    def transposed(self) -> "Matrix":
+        """The plain transpose, on the same grid."""
+        other = copy.copy(self)
+        other.rows, other.cols = self.cols, self.rows
+        return other
+
+    def in_source_order(self, of_rows: Sequence[Any], of_cols: Sequence[Any]) -> tuple[Any, ...]:
+        """Interleave one item for each row axis and one for each column axis as the source's axes lie."""
+        by_axis = dict(zip(self.rows.axes + self.cols.axes, (*of_rows, *of_cols), strict=True))
+        return tuple(by_axis[axis] for axis in range(len(by_axis)))
+
+    def chunk_at(self, box: Box) -> tuple[int, ...]:
+        """The source's own number for the chunk in which a box starts."""
+        edges = self.in_source_order(self.rows.edges, self.cols.edges)
+        return tuple(int(e.searchsorted(part.start, "right")) - 1 for e, part in zip(edges, box, strict=True))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Matrix {self.name}: {format_shape(self.shape)} {self.dtype}, {format_bytes(self.nbytes)} "
+            f"in {self.total_chunks} chunks of {format_shape(self.chunks)}>"
+        )
+
+
+def _check_array(source: Source) -> None:
+    name, shape = printable(source.name), source.shape
+    if source.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} has type {printable(source.dtype)}, which is not numeric; choose an array of numbers."
+        )
+    if len(shape) < 2:
+        raise ValueError(
+            f"{name} is {len(shape)}-D, with shape {shape}; a matrix needs at least 2 dimensions. "
+            "Reshape it, or choose another array."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty, with shape {shape}; a matrix needs at least one row and column.")
+
+
+def _row_axes(source: Source, rows: Rows) -> tuple[int, ...]:
+    ndim = len(source.shape)
+    if rows is None:
+        return (next((axis for axis in range(ndim - 1) if ndim > 2 and source.shape[axis] > 1), 0),)
+    axes = tuple(_axis(source, row) for row in ([rows] if np.ndim(rows) == 0 else rows))  # type: ignore[union-attr]
+    if len(set(axes)) < len(axes):
+        raise ValueError(f"rows={rows!r} names an axis twice; name each once.")
+    if not 0 < len(axes) < ndim:
+        raise ValueError(
+            f"rows={rows!r} names {len(axes)} of the {ndim} axes of {printable(source.name)}; "
+            "name at least one, and leave at least one for the columns."
+        )
+    return axes
+
+
+def _axis(source: Source, row: Any) -> int:
+    name, ndim = printable(source.name), len(source.shape)
+    if isinstance(row, str):
+        if row in (source.dims or ()):
+            return (source.dims or ()).index(row)
+        known = (
+            f"its dimensions are {source.dims}" if source.dims else "its axes have no names, so use numbers"
+        )
+        raise ValueError(f"rows names {row!r}, which is no dimension of {name}; {known}.")
+    if isinstance(row, bool) or not hasattr(row, "__index__"):
+        raise TypeError(f"rows takes axis numbers or dimension names, such as (0, 1); got {row!r}.")
+    if not -ndim <= row < ndim:
+        raise ValueError(f"rows names axis {row}, but {name} has {ndim} axes; use 0 to {ndim - 1}.")
+    return operator.index(row) % ndim
+
+
+def _sides(source: Source, *both_axes: tuple[int, ...]) -> list[Side]:
+    shapes = [tuple(source.shape[axis] for axis in axes) for axes in both_axes]
+    if source.chunks is not None:
+        if any(not length for length in source.chunks):
+            raise ValueError(
+                f"{printable(source.name)} claims chunks of {source.chunks}; its metadata is damaged."
+            )
+        chunks = [tuple(source.chunks[axis] for axis in axes) for axes in both_axes]
+    else:
+        lines = _block_lines(source, [math.prod(shape) for shape in shapes], both_axes)
+        chunks = [flat_chunks(shape, count) for shape, count in zip(shapes, lines, strict=True)]
+    return [Side(*side) for side in zip(both_axes, shapes, chunks, strict=True)]
+
+
+def _block_lines(source: Source, lengths: list[int], both_axes: Sequence[tuple[int, ...]]) -> list[int]:
+    """Lines to a block, for an array with no chunks: fine enough to sample, with stripes of about 16 MB."""
+    short = min(lengths)
+    per_stripe = 2**22 // short
+    lines = [max(8, -(-n // 32) if n == short else min(n // 64, per_stripe)) for n in lengths]
+    for side, axes in enumerate(both_axes):
+        if len(source.shape) - 1 in axes:
+            lines[side] = max(lines[side], source.shortest_run // source.dtype.itemsize)
+    return lines
+
+
+def _check_limits(matrix: Matrix) -> None:
+    claims = [
+        ("rows or columns", max(matrix.shape), MAX_SIDE),
+        ("chunks", matrix.total_chunks, MAX_CHUNKS),
+        ("chunks along one side", max(matrix.rows.blocks, matrix.cols.blocks), MAX_BLOCKS),
+        ("bytes in one chunk", math.prod(matrix.chunks) * matrix.dtype.itemsize, MAX_CHUNK_BYTES),
+    ]
+    for what, claimed, limit in claims:
+        if claimed > limit:
+            raise ValueError(
+                f"{matrix.name} claims {claimed:,} {what}, and the limit is {limit:,}. "
+                "If its metadata is right, rechunk or split the array."
+            )

@@ -1,0 +1,151 @@
+"""Assembling tiles of a matrix from its chunks."""
+
+import math
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from itertools import islice
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dask_sketchy.errors import DataError
+from dask_sketchy.storage.grid import Band, box_shape
+from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.source import Box, Reader
+from dask_sketchy.text import printable
+
+READ_AHEAD_BYTES = 2**27
+
+
+class Buffer:
+    """Memory that is used again and again: fresh pages cost as much as decoding into them."""
+
+    def __init__(self) -> None:
+        self._bytes = np.empty(0, np.uint8)
+
+    def array(self, shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"] = "C") -> np.ndarray:
+        size = math.prod(shape) * dtype.itemsize
+        if size > self._bytes.size:
+            self._bytes = np.empty(size, np.uint8)
+        return self._bytes[:size].view(dtype).reshape(shape, order=order)
+
+
+class _Part(NamedTuple):
+    """The `rows` × `cols` of a tile that one read fills."""
+
+    rows: slice
+    cols: slice
+    box: Box
+
+
+def memory_order(matrix: Matrix) -> Literal["C", "F"]:
+    """The order of a tile that keeps the source's last axis contiguous."""
+    return "F" if len(matrix.source.shape) - 1 in matrix.rows.axes else "C"
+
+
+def reads_in_flight(matrix: Matrix) -> int:
+    chunk_bytes = math.prod(matrix.chunks) * matrix.dtype.itemsize
+    return min(matrix.source.concurrency, max(2, READ_AHEAD_BYTES // chunk_bytes))
+
+
+def read_tiles(
+    matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]], buffer: Buffer | None = None
+) -> Iterator[np.ndarray]:
+    """Each tile's values in the source's dtype, valid until the next. Only our own copies are writeable."""
+    buffer, order = buffer or Buffer(), memory_order(matrix)
+    with closing(_read_ahead(matrix, read, tiles)) as fetched:
+        for rows, cols in tiles:
+            parts = _parts(matrix, rows, cols)
+            tile = buffer.array((parts[-1].rows.stop, parts[-1].cols.stop), matrix.dtype, order)
+            for part in parts:
+                target = tile[part.rows, part.cols]
+                if matrix.source.concurrency > 1:
+                    out, values = None, next(fetched)
+                else:
+                    out = _as_box(matrix, target, part.box)
+                    values = _read(matrix, read, part.box, out)
+                if values is out:
+                    continue
+                values = values.transpose(matrix.rows.axes + matrix.cols.axes).reshape(target.shape)
+                if len(parts) == 1:
+                    tile = values.view()
+                    tile.flags.writeable = False
+                else:
+                    target[...] = values
+            yield tile
+
+
+def _parts(matrix: Matrix, rows: Band, cols: Band) -> list[_Part]:
+    join = not matrix.source.chunkwise
+    col_runs = matrix.cols.runs(cols, join=join)
+    axes = matrix.rows.axes + matrix.cols.axes
+    order = [axes.index(axis) for axis in range(len(axes))]
+    return [
+        _Part(row.lines, col.lines, tuple((row.box + col.box)[i] for i in order))
+        for row in matrix.rows.runs(rows, join=join)
+        for col in col_runs
+    ]
+
+
+def _as_box(matrix: Matrix, target: np.ndarray, box: Box) -> np.ndarray | None:
+    """`target` in the shape of the box, where a reader could decode straight into it."""
+    rows, cols = matrix.rows.axes, matrix.cols.axes
+    in_order = tuple(range(len(box)))
+    if target.flags.c_contiguous and rows + cols == in_order:
+        return target.reshape(box_shape(box))
+    if target.flags.f_contiguous and cols + rows == in_order:
+        return target.T.reshape(box_shape(box))
+    return None
+
+
+def _read(matrix: Matrix, read: Reader, box: Box, out: np.ndarray | None) -> np.ndarray:
+    try:
+        values = read(box, out)
+        if values.shape != box_shape(box):
+            raise ValueError(f"it holds {values.shape} values where {box_shape(box)} belong")
+    except (DataError, MemoryError, ImportError):
+        raise
+    except Exception as error:  # each codec has an exception of its own
+        box = _first_unreadable(matrix, read, box)
+        where = ", ".join(f"{part.start}:{part.stop}" for part in box)
+        raise DataError(
+            f"Cannot read chunk {matrix.chunk_at(box)} (entries [{where}]) of {matrix.name}: "
+            f"{printable(str(error) or type(error).__name__)}. It may be corrupt or truncated; "
+            "restore it or write it again."
+        ) from error
+    return values
+
+
+def _first_unreadable(matrix: Matrix, read: Reader, box: Box) -> Box:
+    """Narrow a box that failed down to one chunk, by halving."""
+    for axis, edges in enumerate(matrix.in_source_order(matrix.rows.edges, matrix.cols.edges)):
+        while len(inner := edges[(edges > box[axis].start) & (edges < box[axis].stop)]):
+            middle = int(inner[len(inner) // 2])
+            parts = slice(box[axis].start, middle), slice(middle, box[axis].stop)
+            first, second = ((*box[:axis], part, *box[axis + 1 :]) for part in parts)
+            try:
+                read(first, None)
+                box = second
+            except Exception:
+                box = first
+    return box
+
+
+def _read_ahead(matrix: Matrix, read: Reader, tiles: Iterable[tuple[Band, Band]]) -> Generator[np.ndarray]:
+    """The values of every part of every tile in turn, with several requests in flight."""
+    boxes = (part.box for tile in tiles for part in _parts(matrix, *tile))
+    depth = reads_in_flight(matrix)
+    pool = ThreadPoolExecutor(depth, "sketchy-read")
+    pending: deque[Future[np.ndarray]] = deque()
+    try:
+        while True:
+            pending.extend(
+                pool.submit(_read, matrix, read, b, None) for b in islice(boxes, depth - len(pending))
+            )
+            if not pending:
+                return
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

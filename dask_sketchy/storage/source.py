@@ -1,0 +1,67 @@
+"""What every format provides: a small, picklable description of an N-D array."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Box = tuple[slice, ...]
+"""One slice per axis, each with a start and a stop inside the array."""
+
+Chunks = tuple[int | tuple[int, ...], ...]
+"""For each axis, the length of its chunks, or of every chunk in turn."""
+
+Reader = Callable[[Box, np.ndarray | None], np.ndarray]
+"""Returns a box's decoded values, with NaN where they are missing.
+
+The second argument, if any, is a C-contiguous array of the box's shape and the source's dtype. A reader
+may fill and return it, or ignore it. Any other array that it returns is never written to.
+"""
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """Numbers or strings along some dimensions. Times stay CF-encoded, with their units in `attrs`."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+class Source(ABC):
+    """An array that any process can open for itself, read-only. It holds no open file."""
+
+    name: str
+    """Where the array is, in words fit for messages and saved results: no secrets."""
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    """Of the decoded values."""
+    chunks: Chunks | None = None
+    """The smallest pieces that can be decoded alone; None if any box can."""
+    dims: tuple[str, ...] | None = None
+    units: str | None = None
+
+    chunkwise: bool = False
+    """Whether the reader takes exactly one chunk a call. Otherwise it takes any box of whole chunks."""
+    concurrency: int = 1
+    """How many reads should be in flight at once. Above 1, the reader is called from several threads."""
+    shortest_run: int = 4096
+    """With no chunks: the fewest adjacent bytes that are worth reading apart from their neighbours."""
+
+    @abstractmethod
+    def open(self) -> AbstractContextManager[Reader]:
+        """Open the array for one task."""
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        return {}
+
+    def identity(self) -> str | None:
+        """A digest that changes when the data does, or None if there is no telling."""
+        return None
+
+    def notes(self) -> list[str]:
+        """What the user should hear before trusting a result, such as chunks that were never written."""
+        return []

@@ -1,0 +1,28 @@
+"""Numbers and users' text, made fit to show."""
+
+from collections.abc import Iterable
+
+
+def printable(text: object) -> str:
+    """`text` on one line, with control characters spelled out so that they cannot drive a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def format_bytes(count: float) -> str:
+    """Three digits and a decimal unit, such as `4.72 GB`."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"
+
+
+def format_shape(shape: Iterable[object]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def format_table(rows: Iterable[tuple[str, object]]) -> str:
+    """Labels and values in two aligned columns."""
+    rows = list(rows)
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {printable(value)}" for label, value in rows)

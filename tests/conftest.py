@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+REFERENCE = Path(os.environ.get("SKETCHY_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of real matrices (data/) and other tools' files (files/), which is not part of the project."""
+    if not (REFERENCE / "data").is_dir():
+        pytest.skip("no reference data; set SKETCHY_REFERENCE_DATA to its folder")
+    return REFERENCE
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """Two worker processes, shared by the tests that do them no harm."""
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    from distributed import Client
+
+    with Client(cluster) as client:
+        yield client
