@@ -1,0 +1,124 @@
+"""What a file holds, and which of its arrays the user means."""
+
+import difflib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+from dask_sketchy.errors import DataError
+from dask_sketchy.storage.formats.location import Location
+from dask_sketchy.storage.source import Source
+from dask_sketchy.text import format_shape, printable
+
+MOST_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One array of a file, readable or not. A file that is a single array calls it ""."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    numeric: bool = True
+    auxiliary: bool = False
+    """Whether it only describes another array, as coordinates and their bounds do."""
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.numeric and len(self.shape) >= 2 and 0 not in self.shape
+
+
+class Catalog(ABC):
+    """The arrays of one file or store."""
+
+    format: str
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+
+    @abstractmethod
+    def scan(self) -> Iterator[Entry]:
+        """Every array, from metadata alone."""
+
+    @abstractmethod
+    def find(self, name: str) -> Source | None:
+        """The array of that name, if there is one."""
+
+    @cached_property
+    def entries(self) -> list[Entry]:
+        with self.blamed():
+            return list(self.scan())
+
+    def source(self, dataset: str | None) -> Source:
+        """The array named or, with no name, the only plausible one."""
+        with self.blamed():
+            found = self.find(self.default() if dataset is None else dataset.strip("/"))
+        if found is None:
+            raise ValueError(f"{self.shown} has no dataset {dataset!r}. {self._listing(dataset or '')}")
+        return found
+
+    def default(self) -> str:
+        plausible = self.plausible()
+        if len(plausible) == 1:
+            return plausible[0].name
+        if plausible:
+            raise ValueError(
+                f"{self.shown} holds {len(plausible)} arrays that could be the matrix: {_listed(plausible)}. "
+                "Choose one with dataset= (--dataset)."
+            )
+        raise ValueError(f"{self.shown} holds no numeric array of 2 or more dimensions. {self._listing('')}")
+
+    def plausible(self) -> list[Entry]:
+        """The arrays that pass the most tests of being the data."""
+        if len(self.entries) == 1:
+            return self.entries
+        matrices = [entry for entry in self.entries if entry.is_matrix]
+        primary = [entry for entry in matrices if not entry.auxiliary] or matrices
+        # MATLAB stores its scalars and vectors as matrices.
+        return [entry for entry in primary if sum(n > 1 for n in entry.shape) >= 2] or primary
+
+    @property
+    def shown(self) -> str:
+        return printable(self.location.name)
+
+    def label(self, name: str) -> str:
+        return f"{self.location.name}:{name}" if name else self.location.name
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Name the file in whatever its format's library raises."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, ImportError | PermissionError) or self.shown in str(error):
+                raise
+            raise DataError(
+                f"Cannot read {self.shown} as {self.format}: {printable(str(error) or type(error).__name__)}. "
+                "It may be damaged or truncated; restore it or write it again."
+            ) from error
+
+    def _listing(self, wanted: str) -> str:
+        if not self.entries:
+            return "No array was found in it."
+        if [entry.name for entry in self.entries] == [""]:
+            return "It is a single array, so leave dataset out."
+        near = difflib.get_close_matches(wanted, [entry.name for entry in self.entries])
+        ranked = sorted(self.entries, key=lambda entry: (entry.name not in near, not entry.is_matrix))
+        return f"It holds: {_listed(ranked)}."
+
+
+def sparse_refusal(name: str) -> TypeError:
+    return TypeError(
+        f"{printable(name)} is a sparse matrix, and only dense arrays are read. "
+        "Make it dense, or use a sparse solver such as scipy.sparse.linalg.svds."
+    )
+
+
+def _listed(entries: list[Entry]) -> str:
+    words = [f"{entry.name} ({format_shape(entry.shape) or 'scalar'})" for entry in entries[:MOST_LISTED]]
+    if len(entries) > MOST_LISTED:
+        words.append(f"and {len(entries) - MOST_LISTED} more, which `dask-sketchy info` lists")
+    return printable(", ".join(words))

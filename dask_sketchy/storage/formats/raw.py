@@ -1,0 +1,75 @@
+"""Arrays that lie uncompressed in a file: .npy, ENVI, netCDF 3, contiguous HDF5 and memory maps."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from dask_sketchy.errors import DataError
+from dask_sketchy.storage.formats.location import Location, identity
+from dask_sketchy.storage.grid import box_shape, flat_chunks
+from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.text import printable
+
+REQUEST_BYTES = 2**22
+REQUESTS_IN_FLIGHT = 16
+
+
+class RawSource(Source):
+    """Entry `i` lies at byte `offset + i · strides`. Each read maps only its own span, and then lets go."""
+
+    def __init__(
+        self,
+        location: Location,
+        name: str,
+        shape: tuple[int, ...],
+        stored: np.dtype,
+        offset: int,
+        strides: tuple[int, ...] | None = None,
+    ) -> None:
+        self.location, self.name, self.shape = location, name, shape
+        self.stored, self.dtype = stored, stored.newbyteorder("=")
+        self.offset, self.strides = offset, strides or dense_strides(shape, stored, range(len(shape)))
+        if 0 not in shape:
+            self._check_size()
+            if location.remote:
+                self.chunks, self.chunkwise, self.concurrency = self._spans(), True, REQUESTS_IN_FLIGHT
+
+    def open(self) -> AbstractContextManager[Reader]:
+        return nullcontext(self._read)
+
+    def identity(self) -> str | None:
+        return identity(self.location.stamp(), self.shape, self.stored.str, self.offset, self.strides)
+
+    def _read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
+        start = self._byte([part.start for part in box])
+        stop = self._byte([part.stop - 1 for part in box]) + self.stored.itemsize
+        values = np.ndarray(box_shape(box), self.stored, self.location.view(start, stop), 0, self.strides)
+        return np.require(values, self.dtype, "A")
+
+    def _byte(self, index: Sequence[int]) -> int:
+        return self.offset + sum(i * stride for i, stride in zip(index, self.strides, strict=True))
+
+    def _check_size(self) -> None:
+        needed = self._byte([n - 1 for n in self.shape]) + self.stored.itemsize
+        if min(self.shape, default=0) < 0 or needed > self.location.size():
+            raise DataError(
+                f"{printable(self.name)} claims shape {self.shape}, which takes {needed:,} bytes, but the file "
+                f"has {self.location.size():,}. It is truncated or its header is wrong; restore it."
+            )
+
+    def _spans(self) -> tuple[int, ...]:
+        """Chunks of adjacent bytes, so that each takes one request."""
+        order = sorted(range(len(self.shape)), key=lambda axis: -self.strides[axis])
+        spacing = (self._byte([n - 1 for n in self.shape]) - self.offset) // math.prod(self.shape) + 1
+        lengths = flat_chunks(tuple(self.shape[axis] for axis in order), REQUEST_BYTES // spacing)
+        return tuple(lengths[order.index(axis)] for axis in range(len(order)))  # type: ignore[misc]
+
+
+def dense_strides(shape: tuple[int, ...], dtype: np.dtype, order: Sequence[int]) -> tuple[int, ...]:
+    """Strides of an array with no gaps, whose axes lie in `order`, the slowest first."""
+    strides, step = [0] * len(shape), dtype.itemsize
+    for axis in reversed(order):
+        strides[axis], step = step, step * shape[axis]
+    return tuple(strides)
