@@ -8,6 +8,11 @@ from dask_sketchy.version import __version__ as __version__
 if TYPE_CHECKING:
     from dask_sketchy.errors import DataError as DataError
     from dask_sketchy.errors import SketchyWarning as SketchyWarning
+    from dask_sketchy.results.result import Result as Result
+    from dask_sketchy.results.store import load as load
+    from dask_sketchy.solvers.sketchy import sketchy_svd as sketchy_svd
+    from dask_sketchy.solvers.sketchy_core import sketch as sketch
+    from dask_sketchy.solvers.sketchy_core import sketchy_core_svd as sketchy_core_svd
     from dask_sketchy.storage.matrix import Matrix as Matrix
     from dask_sketchy.storage.opening import open_matrix as open_matrix
 
@@ -15,8 +20,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "DataError": "errors",
     "Matrix": "storage.matrix",
+    "Result": "results.result",
     "SketchyWarning": "errors",
+    "load": "results.store",
     "open_matrix": "storage.opening",
+    "sketch": "solvers.sketchy_core",
+    "sketchy_core_svd": "solvers.sketchy_core",
+    "sketchy_svd": "solvers.sketchy",
 }
 
 __all__ = sorted(_HOMES)

@@ -15,7 +15,10 @@ from typing import Any
 from dask_sketchy.text import printable
 from dask_sketchy.version import __version__
 
-_COMMANDS = ("info",)
+_COMMANDS = (
+    "svd",
+    "info",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

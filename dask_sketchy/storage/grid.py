@@ -100,6 +100,11 @@ class Side:
         """The matrix's index of each line in a band."""
         return np.concatenate([self._flat(run.box) for run in self.runs(band, join=True)])
 
+    def selector(self, band: Band) -> np.ndarray | slice:
+        """`indices`, as a slice where that is possible: NumPy then makes a view, not a copy."""
+        indices = self.indices(band)
+        return slice(int(indices[0]), int(indices[-1]) + 1) if (np.diff(indices) == 1).all() else indices
+
     def blocks_of(self, indices: np.ndarray) -> np.ndarray:
         """The block of each line."""
         blocks = np.zeros(len(indices), np.int64)

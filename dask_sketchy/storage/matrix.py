@@ -33,6 +33,7 @@ class Matrix:
         row_axes = _row_axes(source, rows)
         col_axes = tuple(axis for axis in range(len(source.shape)) if axis not in row_axes)
         self.source = source
+        self.flipped = False  # whether this is the transpose of the user's matrix
         self.rows, self.cols = _sides(source, row_axes, col_axes)
         _check_limits(self)
 
@@ -63,7 +64,7 @@ class Matrix:
     def transposed(self) -> "Matrix":
         """The plain transpose, on the same grid."""
         other = copy.copy(self)
-        other.rows, other.cols = self.cols, self.rows
+        other.rows, other.cols, other.flipped = self.cols, self.rows, not self.flipped
         return other
 
     def in_source_order(self, of_rows: Sequence[Any], of_cols: Sequence[Any]) -> tuple[Any, ...]:
@@ -75,6 +76,17 @@ class Matrix:
         """The source's own number for the chunk in which a box starts."""
         edges = self.in_source_order(self.rows.edges, self.cols.edges)
         return tuple(int(e.searchsorted(part.start, "right")) - 1 for e, part in zip(edges, box, strict=True))
+
+    def locate(self, row: int, col: int) -> str:
+        """An entry's place, in the user's terms."""
+        index = self.in_source_order(
+            np.unravel_index(row, self.rows.shape), np.unravel_index(col, self.cols.shape)
+        )
+        index = tuple(map(int, index))
+        place = (col, row) if self.flipped else (row, col)
+        return f"row {place[0]}, column {place[1]}" + (
+            "" if index == place else f" (index {index} of the array)"
+        )
 
     def __repr__(self) -> str:
         return (

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
@@ -31,6 +31,13 @@ class Buffer:
             self._bytes = np.empty(size, np.uint8)
         return self._bytes[:size].view(dtype).reshape(shape, order=order)
 
+    def copy(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """A 2-D array as `dtype`, in the memory order that it has."""
+        out = self.array(values.shape, dtype, "F" if abs(values.strides[0]) < abs(values.strides[1]) else "C")
+        with np.errstate(over="ignore"):  # the caller finds the infinity, and says where it is
+            np.copyto(out, values, casting="unsafe")
+        return out
+
 
 class _Part(NamedTuple):
     """The `rows` × `cols` of a tile that one read fills."""
@@ -50,11 +57,20 @@ def reads_in_flight(matrix: Matrix) -> int:
     return min(matrix.source.concurrency, max(2, READ_AHEAD_BYTES // chunk_bytes))
 
 
-def read_tiles(
-    matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]], buffer: Buffer | None = None
-) -> Iterator[np.ndarray]:
+def reading_memory(matrix: Matrix, entries: int, dtype: np.dtype) -> int:
+    """The bytes that a task needs to read a tile of this many entries and convert it to `dtype`."""
+    chunk_bytes = math.prod(matrix.chunks) * matrix.dtype.itemsize
+    decoding = (
+        chunk_bytes * 2 * reads_in_flight(matrix)
+        if matrix.source.chunkwise
+        else entries * matrix.dtype.itemsize
+    )
+    return entries * (matrix.dtype.itemsize + (dtype.itemsize if dtype != matrix.dtype else 0)) + decoding
+
+
+def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]]) -> Generator[np.ndarray]:
     """Each tile's values in the source's dtype, valid until the next. Only our own copies are writeable."""
-    buffer, order = buffer or Buffer(), memory_order(matrix)
+    buffer, order = Buffer(), memory_order(matrix)
     with closing(_read_ahead(matrix, read, tiles)) as fetched:
         for rows, cols in tiles:
             parts = _parts(matrix, rows, cols)

@@ -1,0 +1,88 @@
+"""Where graphs run: on Dask's threads or, with a Client, on its cluster."""
+
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
+
+import dask.config
+import dask.system
+import dask.threaded
+import psutil
+from dask.callbacks import Callback
+from dask.task_spec import DataNode
+from threadpoolctl import threadpool_limits
+
+from dask_sketchy.engine.graph import Graph, build_graph
+from dask_sketchy.engine.sweep import Outcome, Sweep, this_thread
+from dask_sketchy.engine.tiling import Patch
+
+
+class Executor(Protocol):
+    threads: int
+    """Tasks that one process runs at once."""
+
+    def memory(self) -> int:
+        """The bytes that every process involved can spare."""
+
+    def graph(self, sweep: Sweep[Any], patches: list[Patch]) -> Graph: ...
+
+    def run(self, sweep: Sweep[Any], patches: list[Patch], advance: Callable[[int], None]) -> Outcome[Any]:
+        """`advance` hears of the chunks that each finished task has read."""
+
+    def close(self) -> None: ...
+
+
+def current_executor() -> Executor:
+    if "distributed" in sys.modules:  # or there is no Client, and importing it would only cost time
+        from dask_sketchy.engine.cluster import Cluster, active_client
+
+        if client := active_client():
+            return Cluster(client)
+    return Threads()
+
+
+def free_memory() -> int:
+    return int(psutil.virtual_memory().available)
+
+
+class Threads:
+    """Dask's local scheduler, on a pool of our own, so that a failure or an interrupt stops every task."""
+
+    def __init__(self) -> None:
+        serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        self.threads = 1 if serial else dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+
+    def memory(self) -> int:
+        return free_memory()
+
+    def graph(self, sweep: Sweep[Any], patches: list[Patch]) -> Graph:
+        return build_graph(sweep, patches, DataNode)
+
+    def run(self, sweep: Sweep[Any], patches: list[Patch], advance: Callable[[int], None]) -> Outcome[Any]:
+        graph, stop = self.graph(sweep, patches), threading.Event()
+
+        def prepare_thread() -> None:
+            this_thread.stop = stop
+            threadpool_limits(1, "openmp")  # OpenMP's limit is for each thread; BLAS's is for the process
+
+        def finished(key: Any, *details: Any) -> None:
+            if key in graph.leaves:
+                advance(graph.leaves[key])
+
+        callbacks = [
+            *Callback.active,
+            (None, None, None, finished, None),
+        ]  # the user's, and ours after a task
+        with (
+            threadpool_limits(1, "blas"),
+            ThreadPoolExecutor(self.threads, "sketchy", prepare_thread) as pool,
+        ):
+            try:
+                return dask.threaded.get(graph.tasks, graph.root, pool=pool, callbacks=callbacks)
+            finally:
+                stop.set()
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,34 @@
+"""Arrays along one side of the matrix, built up a band at a time."""
+
+import numpy as np
+
+from dask_sketchy.storage.grid import Band, Side
+
+Pieces = dict[Band, np.ndarray]
+"""The sum of arrays that each have one row for each line of their band, and are zero elsewhere."""
+
+
+def add_piece(pieces: Pieces, band: Band, values: np.ndarray) -> None:
+    """In place. `values` must be the caller's to give away."""
+    if band in pieces:
+        pieces[band] += values
+    else:
+        pieces[band] = values
+
+
+def sum_pieces(terms: list[Pieces]) -> Pieces:
+    """The terms are left as they are."""
+    total: Pieces = {}
+    for pieces in terms:
+        for band, values in pieces.items():
+            total[band] = total[band] + values if band in total else values
+    return total
+
+
+def assemble(pieces: Pieces, side: Side, width: int, dtype: np.dtype) -> np.ndarray:
+    """The side.length × width array, in the matrix's order. It empties `pieces`, to need no more memory."""
+    whole = np.zeros((side.length, width), dtype)
+    while pieces:
+        band, values = pieces.popitem()
+        whole[side.selector(band)] += values
+    return whole

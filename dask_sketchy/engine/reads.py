@@ -1,0 +1,46 @@
+"""The account of what a run read."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.storage.grid import Band
+from dask_sketchy.storage.matrix import Matrix
+
+MAP_SIDE = 512
+
+
+@dataclass(frozen=True)
+class Reads:
+    """Chunks read (a second reading counts again), the chunks that the array has, and decoded bytes.
+
+    `map` lays the readings of each chunk out as the matrix; beyond 512 chunks a side, it holds means.
+    """
+
+    chunks: int
+    total_chunks: int
+    bytes: int
+    map: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32), repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return f"{self.chunks} of {self.total_chunks} chunks ({self.chunks / max(self.total_chunks, 1):.0%})"
+
+
+def read_map(matrix: Matrix, patches: list[Patch]) -> np.ndarray:
+    blocks = matrix.rows.blocks, matrix.cols.blocks
+    shape = min(blocks[0], MAP_SIDE), min(blocks[1], MAP_SIDE)
+
+    @cache  # most patches have the same columns
+    def shares(band: Band, axis: int) -> tuple[slice, np.ndarray]:
+        """The cells that a band touches, and the share of each cell's blocks that it holds."""
+        cells = np.asarray(band) * shape[axis] // blocks[axis]
+        edges = -(-np.arange(cells.min(), cells.max() + 2) * blocks[axis] // shape[axis])
+        return slice(cells.min(), cells.max() + 1), np.bincount(cells - cells.min()) / np.diff(edges)
+
+    counts = np.zeros(shape)
+    for patch in patches:
+        (rows, down), (cols, across) = shares(patch.rows, 0), shares(patch.cols, 1)
+        counts[rows, cols] += np.outer(down, across)
+    return counts.astype(np.float32)

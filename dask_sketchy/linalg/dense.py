@@ -1,0 +1,153 @@
+"""Norms and orthonormal bases that are quick in the usual case and right in every case."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+PIECE = 2**18  # entries that a core keeps in cache
+
+
+def adjoint(A: np.ndarray) -> np.ndarray:
+    return A.conj().T
+
+
+def double(dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.float64)
+
+
+def eps(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def pieces(length: int, breadth: int, least: int = 256) -> Iterator[slice]:
+    """Runs of range(length) whose lines, each of `breadth` entries, fit in cache."""
+    step = max(least, PIECE // max(breadth, 1))
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def squares_safely(size: float, dtype: np.dtype) -> bool:
+    """Whether a number this large, and one ε times as large, can be squared in `dtype`."""
+    limit = float(np.finfo(dtype).max) ** 0.25
+    return 1 / limit < size < limit
+
+
+def unit_scale(size: float, dtype: np.dtype) -> float:
+    """A power of two that makes `size` safe to square; 1 if it is."""
+    if size == 0 or squares_safely(size, dtype):
+        return 1.0
+    return math.ldexp(1.0, min(-math.frexp(size)[1], np.finfo(dtype).maxexp - 2))
+
+
+def norm(A: np.ndarray) -> float:
+    """‖A‖_F to a few ε, with no overflow or underflow. It is not finite if an entry is not."""
+    with np.errstate(all="ignore"):
+        quick = math.sqrt(_sum_of_squares(A))
+        if math.isnan(quick) or A.size == 0 or squares_safely(quick, A.dtype):
+            return quick
+        largest = float(np.abs(A).max())
+        if largest == 0 or not math.isfinite(largest):
+            return largest
+        scale = unit_scale(largest, A.dtype)
+        return math.sqrt(_sum_of_squares(A * scale)) / scale
+
+
+def _sum_of_squares(A: np.ndarray) -> float:
+    """Short dot products, added in double precision: one long float32 sum would lose several digits."""
+    if A.flags.forc:
+        flat = A.ravel("K")
+        whole = len(flat) // 1024 * 1024
+        parts = [flat[:whole].reshape(-1, 1024), flat[whole:]]
+    else:
+        A = A.T if A.ndim == 2 and abs(A.strides[0]) < abs(A.strides[1]) else A
+        parts = [A[..., start : start + 4096] for start in range(0, A.shape[-1], 4096)]
+    return sum(float(np.sum(np.vecdot(part, part).real, dtype=np.float64)) for part in parts)
+
+
+def column_norms(A: np.ndarray) -> np.ndarray:
+    """In double precision."""
+    scale = unit_scale(norm(A), A.dtype) if A.dtype == double(A.dtype) else 1.0
+    total = np.zeros(A.shape[1])
+    for rows in pieces(*A.shape, least=1):
+        part = A[rows].astype(double(A.dtype)) * scale
+        total += np.einsum("ij,ij->j", part.conj(), part).real
+    return np.sqrt(total) / scale
+
+
+def residual_norm(A: np.ndarray, L: np.ndarray, R: np.ndarray) -> float:
+    """‖A − LR‖_F, formed a piece at a time."""
+    if A.shape[0] < A.shape[1]:
+        A, L, R = A.T, R.T, L.T
+    order = "F" if abs(A.strides[0]) < abs(A.strides[1]) else "C"
+    total = 0.0
+    for rows in pieces(*A.shape):
+        difference = (R.T @ L[rows].T).T if order == "F" else L[rows] @ R
+        difference -= A[rows]
+        total = math.hypot(total, norm(difference))
+    return total
+
+
+def gram(Y: np.ndarray) -> np.ndarray:
+    """Y*Y, with the partial sums added in double precision."""
+    C = np.zeros((Y.shape[1], Y.shape[1]), double(Y.dtype))
+    for rows in pieces(*Y.shape, least=4096):
+        C += adjoint(Y[rows]) @ Y[rows]
+    return C
+
+
+def multiply_in_place(Y: np.ndarray, T: np.ndarray) -> None:
+    """Y ← YT, for a square T."""
+    T = T.astype(Y.dtype)
+    for rows in pieces(*Y.shape, least=4096):
+        Y[rows] = Y[rows] @ T
+
+
+def orthonormalise(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A tall F and a small T such that Q = FT has orthonormal columns and spans Y, which is overwritten.
+
+    Shifted Cholesky QR (Fukaya and others, 2020) until F is well conditioned. Its last step is left to
+    the caller, who can apply T to something small. Householder QR takes over if Y lacks full rank.
+    """
+    m, k = Y.shape
+    if (scale := unit_scale(norm(Y), Y.dtype)) != 1:
+        Y *= scale
+    for _ in range(4 if m > 2 * k else 0):
+        C = gram(Y)
+        lengths = np.sqrt(C.diagonal().real)
+        if not lengths.min() ** 2 > np.finfo(Y.dtype).tiny / eps(Y.dtype):
+            break
+        C /= np.outer(lengths, lengths)
+        try:
+            T = _inverse_cholesky(C + 8 * math.sqrt(k) * eps(Y.dtype) * np.eye(k))
+        except np.linalg.LinAlgError:
+            break
+        if np.vecdot(T, T).real.max() < 4:  # the diagonal of C⁻¹: no column is near the others' span
+            return Y, _inverse_cholesky(C) / lengths[:, None]
+        multiply_in_place(Y, T / lengths[:, None])
+    Q = scipy.linalg.qr(Y, mode="economic", overwrite_a=True, check_finite=False)[0]
+    return Q, np.eye(Q.shape[1], dtype=double(Y.dtype))
+
+
+def _inverse_cholesky(C: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(C, upper=True))
+
+
+def orthonormal(Y: np.ndarray) -> np.ndarray:
+    """Q of Y = QR. Y is overwritten."""
+    Q, T = orthonormalise(Y)
+    multiply_in_place(Q, T)
+    return Q
+
+
+def made_orthonormal(U: np.ndarray) -> np.ndarray:
+    """Singular vectors as they are, or with those of null singular values replaced by orthonormal ones."""
+    if np.abs(gram(U) - np.eye(U.shape[1])).max(initial=0) < 100 * eps(U.dtype):
+        return U
+    Q, R = scipy.linalg.qr(U, mode="economic", check_finite=False)
+    return Q * phase(R.diagonal())
+
+
+def phase(z: np.ndarray) -> np.ndarray:
+    """z / |z|, and 1 where z is 0."""
+    return np.where(z == 0, 1, np.sign(z))

@@ -1,0 +1,190 @@
+"""The sweep that every sketching solver shares: linear sketches of A, built in one reading."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_sketchy.engine.pieces import Pieces, add_piece, assemble, sum_pieces
+from dask_sketchy.engine.run import Run
+from dask_sketchy.engine.sweep import Tile
+from dask_sketchy.engine.tiling import Patch, largest_tile, tile_blocks
+from dask_sketchy.linalg.core import Factors
+from dask_sketchy.linalg.dense import double, residual_norm
+from dask_sketchy.linalg.maps import RandomMap
+from dask_sketchy.linalg.random import Sample, stream
+from dask_sketchy.solvers.probes import Probe, Probed
+from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.reading import reading_memory
+
+ERROR_ROWS = 16  # the estimate of the error has a relative spread of at most √(2/16)
+
+
+class Maps(NamedTuple):
+    """X = ΓA, Y = AΩᵀ, Z = ΦAΨᵀ and the error sketch W = ΘA.
+
+    The paper writes Ω* and Ψ*. A map's conjugate is as random as the map, so these are their conjugates.
+    """
+
+    Gamma: RandomMap
+    Omega: RandomMap
+    Phi: RandomMap | None = None
+    Psi: RandomMap | None = None
+    Theta: RandomMap | None = None
+
+
+def draw_maps(
+    kind: str,
+    seed: int,
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    sizes: dict[str, int],
+    samples: dict[str, Sample] | None = None,
+) -> Maps:
+    """The maps named in `sizes`. If none acts on a sample, Θ comes too."""
+    samples = samples or {}
+    maps = {
+        name: RandomMap(
+            kind, stream(seed, name), size, shape[name in ("Omega", "Psi")], dtype, samples.get(name)
+        )
+        for name, size in sizes.items()
+    }
+    if not samples:
+        maps["Theta"] = RandomMap("gaussian", stream(seed, "Theta"), ERROR_ROWS, shape[0], dtype)
+    return Maps(**maps)
+
+
+@dataclass
+class Partial:
+    """The sketches of some tiles. Xt and Wt are transposes, with one row for each column of A."""
+
+    Z: np.ndarray
+    Xt: Pieces = field(default_factory=dict)
+    Y: Pieces = field(default_factory=dict)
+    Wt: Pieces = field(default_factory=dict)
+    probed: list[Probed] = field(default_factory=list)
+
+
+class Sketches(NamedTuple):
+    Xt: np.ndarray
+    Y: np.ndarray
+    Z: np.ndarray
+    Wt: np.ndarray
+
+
+@dataclass(frozen=True)
+class SketchFold:
+    maps: Maps
+    probe: Probe | None = None
+
+    def start(self) -> Partial:
+        s = self.maps.Phi.size if self.maps.Phi else 0
+        return Partial(np.zeros((s, s), double(self.maps.Gamma.dtype)))
+
+    def add(self, state: Partial, tile: Tile) -> Partial:
+        A, maps = tile.data, self.maps
+        for left, pieces in ((maps.Gamma, state.Xt), (maps.Theta, state.Wt)):
+            if left and len(part := _part(left, tile, 0)):
+                add_piece(pieces, tile.cols, (part.block.T @ _take(A, part.lines, 0)).T)
+        if len(part := _part(maps.Omega, tile, 1)):
+            add_piece(state.Y, tile.rows, _take(A, part.lines, 1) @ part.block)
+        if (
+            maps.Phi
+            and maps.Psi
+            and len(Phi := _part(maps.Phi, tile, 0))
+            and len(Psi := _part(maps.Psi, tile, 1))
+        ):
+            state.Z += np.linalg.multi_dot([Phi.block.T, _submatrix(A, Phi.lines, Psi.lines), Psi.block])
+        if self.probe:
+            state.probed.append(self.probe(tile))
+        return state
+
+    def merge(self, states: list[Partial]) -> Partial:
+        return Partial(
+            np.sum([state.Z for state in states], axis=0),
+            sum_pieces([state.Xt for state in states]),
+            sum_pieces([state.Y for state in states]),
+            sum_pieces([state.Wt for state in states]),
+            [probed for state in states for probed in state.probed],
+        )
+
+    def assemble(self, state: Partial, matrix: Matrix) -> Sketches:
+        """The whole sketches. `state` is emptied."""
+        Gamma, Omega, _, _, Theta = self.maps
+        return Sketches(
+            assemble(state.Xt, matrix.cols, Gamma.size, Gamma.dtype),
+            assemble(state.Y, matrix.rows, Omega.size, Gamma.dtype),
+            state.Z,
+            assemble(state.Wt, matrix.cols, Theta.size if Theta else 0, Gamma.dtype),
+        )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The lines of a tile that a map acts on (None for all), and the map's entries for them."""
+
+    lines: np.ndarray | None
+    block: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.block)
+
+
+def _part(of: RandomMap, tile: Tile, axis: int) -> _Part:
+    band = (tile.rows, tile.cols)[axis]
+    if of.key not in tile.cache or tile.cache[of.key][0] != band:  # tiles in turn share one band
+        indices = tile.col_indices if axis else tile.row_indices
+        lines = None if of.sample is None else np.flatnonzero(of.sample.contains(indices))
+        if lines is None or len(lines) == len(indices):
+            tile.cache[of.key] = band, _Part(None, of.at(indices))
+        else:
+            tile.cache[of.key] = band, _Part(lines, of.at(indices[lines]))
+    return tile.cache[of.key][1]
+
+
+def _take(A: np.ndarray, lines: np.ndarray | None, axis: int) -> np.ndarray:
+    if lines is None:
+        return A
+    if A.flags.f_contiguous:
+        return A.T.take(lines, 1 - axis, mode="clip").T
+    if A.flags.c_contiguous:
+        return A.take(lines, axis, mode="clip")
+    return A[:, lines] if axis else A[lines]  # `take` would first copy all of a strided array
+
+
+def _submatrix(A: np.ndarray, rows: np.ndarray | None, cols: np.ndarray | None) -> np.ndarray:
+    if A.strides[0] < A.strides[1]:
+        return _take(_take(A, cols, 1), rows, 0)
+    return _take(_take(A, rows, 0), cols, 1)
+
+
+def sketch_tile(run: Run) -> tuple[int, int]:
+    """Without a limit on memory, 32 lines each way: a product with fewer is bound by writing its result."""
+    return tile_blocks(run.matrix, run.limit, least=1 if run.limit else 32)
+
+
+def sketch_memory(matrix: Matrix, maps: Maps, patches: list[Patch]) -> tuple[int, int]:
+    """The bytes that the client holds at most, and that each running task adds."""
+    (M, N), (m, n), dtype = matrix.shape, largest_tile(matrix, patches), maps.Gamma.dtype
+    x_rows = maps.Gamma.size + (maps.Theta.size if maps.Theta else 0)
+    drawn = sum(
+        of.size * lines * (1 if of.sample is None else min(1, 2 * of.sample.count / of.length))
+        for of, lines in zip(maps, (m, n, m, n, m), strict=True)
+        if of
+    )
+    down, across = max(patch.down for patch in patches), max(patch.across for patch in patches)
+    partial = maps.Omega.size * (min(M, m * down) + m) + x_rows * (min(N, n * across) + n)
+    per_task = reading_memory(matrix, m * n, dtype) + (drawn + 2 * partial + m * n // 2) * dtype.itemsize
+    return 2 * (x_rows * N + maps.Omega.size * M) * dtype.itemsize, int(per_task)
+
+
+def reserve_sketches(run: Run, maps: Maps, patches: list[Patch]) -> None:
+    held, per_task = sketch_memory(run.matrix, maps, patches)
+    run.reserve(held, per_task, "The sketches", "Lower the rank or k, use dtype='float32' or smaller chunks")
+
+
+def sketched_residual(Wt: np.ndarray, Theta: RandomMap, factors: Factors) -> float:
+    """‖A − Â‖_F, estimated as ‖W − ΘÂ‖_F / √q (Tropp and others, 2019, section 6)."""
+    U, s, Vt = factors
+    return residual_norm(Wt.T, (Theta.times(U) * s).astype(Wt.dtype), Vt) / math.sqrt(Theta.size)

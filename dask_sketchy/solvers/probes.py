@@ -1,0 +1,66 @@
+"""The error of a sampled sketch, from single entries drawn independently of the fit."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dask_sketchy.engine.sweep import Tile
+from dask_sketchy.linalg.core import Factors
+from dask_sketchy.linalg.dense import norm, pieces
+from dask_sketchy.linalg.random import stratified, stream
+
+PROBES = 2**17
+
+
+@dataclass(frozen=True)
+class Probed:
+    """Entries of A, each of which stands for `weight` entries."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def join(cls, parts: list["Probed"]) -> "Probed":
+        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+    def fitted(self, factors: Factors) -> np.ndarray:
+        """The same entries of Â."""
+        U, s, Vt = factors
+        runs = pieces(len(self.rows), len(s))
+        return np.concatenate([(U[self.rows[run]] * Vt.T[self.cols[run]]) @ s for run in runs])
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Draws a share `rate` of each tile's entries."""
+
+    seed: int
+    rate: float
+
+    def __call__(self, tile: Tile) -> Probed:
+        size = tile.data.size
+        count = min(size, math.ceil(self.rate * size))
+        key = stream(self.seed, f"probe {tile.rows[0]} {tile.cols[0]}")
+        i, j = np.divmod(stratified(key, size, count), tile.data.shape[1])
+        return Probed(tile.row_indices[i], tile.col_indices[j], tile.data[i, j], np.full(count, size / count))
+
+
+def probed_error(
+    probed: Probed, factors: Factors, used: np.ndarray, unused_entries: int
+) -> tuple[float, float]:
+    """Estimates of ‖A − Â‖_F and ‖A‖_F.
+
+    The fit is closer on the entries that it `used`, so the others stand, alone, for all that it did not.
+    """
+    weight = probed.weight.copy()
+    stand_ins = ~used if not used.all() else used
+    weight[stand_ins] *= unused_entries / weight[stand_ins].sum() + used.all()
+    fitted, root = probed.fitted(factors), np.sqrt(weight)
+    residual = norm(root * (probed.values - fitted))
+    # ‖Â‖ is known, so only the difference of the squares is left to the sample.
+    sizes = np.array([norm(factors.s), norm(root * probed.values), norm(root * fitted)])
+    unit = sizes.max() or 1.0
+    return residual, unit * math.sqrt(max(0, (sizes / unit) ** 2 @ [1, 1, -1]))
