@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dask_sketchy.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from dask_sketchy.engine.connect import connect as connect
     from dask_sketchy.errors import DataError as DataError
     from dask_sketchy.errors import SketchyWarning as SketchyWarning
     from dask_sketchy.results.result import Result as Result
@@ -22,6 +23,7 @@ _HOMES = {
     "Matrix": "storage.matrix",
     "Result": "results.result",
     "SketchyWarning": "errors",
+    "connect": "engine.connect",
     "load": "results.store",
     "open_matrix": "storage.opening",
     "sketch": "solvers.sketchy_core",

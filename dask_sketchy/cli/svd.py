@@ -5,6 +5,7 @@ import json
 import time
 from typing import TYPE_CHECKING, Any
 
+from dask_sketchy.cli.cluster import add_cluster_arguments, cluster_client
 from dask_sketchy.cli.solve import add_method_arguments, add_svd_arguments, solver
 from dask_sketchy.cli.source import add_source_arguments, open_source
 from dask_sketchy.text import format_table
@@ -17,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_source_arguments(parser)
     add_svd_arguments(parser)
     add_method_arguments(parser)
+    add_cluster_arguments(parser)
     group = parser.add_argument_group("output")
     group.add_argument("--out", metavar="RESULT.zarr", help="where to save the result")
     group.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
@@ -30,9 +32,10 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         output(args.out, args.overwrite).check()
     matrix = open_source(args)
-    start = time.perf_counter()
-    result = solve(matrix)
-    seconds = time.perf_counter() - start
+    with cluster_client(args):
+        start = time.perf_counter()
+        result = solve(matrix)
+        seconds = time.perf_counter() - start
     if args.out is not None:
         result.save(args.out, overwrite=args.overwrite)
     if args.json:

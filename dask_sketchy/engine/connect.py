@@ -1,0 +1,139 @@
+"""`connect`: a Client, from an address or a cluster file. Dask's own classes do all the launching."""
+
+import os
+import re
+import ssl
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.config
+from distributed import Client, LocalCluster, Security, SSHCluster
+
+from dask_sketchy.engine.cluster_file import JOB_QUEUES, ClusterFile
+from dask_sketchy.errors import require
+from dask_sketchy.text import printable
+
+LOOPBACK = "127.0.0.1"
+_ADDRESS = re.compile(r"(\w+://)?([\w.-]+|\[[\da-fA-F:.]+\]):\d{1,5}/?")
+
+
+@contextmanager
+def connect(address_or_file: str | os.PathLike[str]) -> Iterator[Client]:
+    """A `distributed.Client`, on which every solver runs until the block ends.
+
+    Give the address of a running scheduler, such as "tcp://head:8786", or a cluster file like those in
+    cluster_configs/. A cluster that the file starts is closed at the end; any other is left running.
+    """
+    with connection(target(address_or_file)) as client:
+        yield client
+
+
+def target(address_or_file: str | os.PathLike[str]) -> ClusterFile:
+    """An address is short for a file that names `Client`."""
+    if not isinstance(address_or_file, str | os.PathLike):
+        raise TypeError(f"Cannot connect to {address_or_file!r}; give a scheduler's address or a cluster file.")
+    if isinstance(address_or_file, str) and _ADDRESS.fullmatch(address_or_file):
+        return ClusterFile(Path(), "Client", {"address": address_or_file.rstrip("/")}, {})
+    if not (path := Path(address_or_file).expanduser()).is_file():
+        raise FileNotFoundError(
+            f"'{printable(address_or_file)}' is neither a cluster file nor a scheduler's address; "
+            "check the path, or give a host and a port, such as tcp://127.0.0.1:8786."
+        )
+    return ClusterFile.read(path)
+
+
+@contextmanager
+def connection(file: ClusterFile) -> Iterator[Client]:
+    options = dict(file.options)
+    tls = _tls_files(options.pop("security", {}), file.path)
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({f"sketchy.{key}": v for key, v in file.settings.items()}))
+        if file.cls == "Client":
+            yield stack.enter_context(_join(options, tls, file.path))
+        else:
+            yield stack.enter_context(Client(stack.enter_context(_start(file, options, tls))))
+
+
+def _join(options: dict[str, Any], tls: dict[str, str], path: Path) -> Client:
+    if ("address" in options) == ("scheduler_file" in options):
+        raise ValueError(f"{printable(path)} must give Client either an address or a scheduler_file.")
+    if "scheduler_file" in options:
+        options["scheduler_file"] = _beside(path, options["scheduler_file"], "scheduler_file")
+    security, where = Security(**tls), options.get("address") or options["scheduler_file"]
+    if where.startswith("tls://") and not security.get_tls_config_for_role("client")["cert"]:
+        raise ConnectionError(
+            f"The scheduler at {where} needs a TLS certificate; name yours in a cluster file, under security."
+        )
+    try:
+        return Client(**{"timeout": dask.config.get("sketchy.connect-timeout")} | options, security=security)
+    except (OSError, RuntimeError) as error:
+        raise ConnectionError(
+            f"Cannot reach a scheduler at {printable(where)}: {_reason(error)}. Check that it is running, that "
+            "the port is the scheduler's and not the dashboard's, and that you both use TLS or neither does."
+        ) from error
+
+
+def _start(file: ClusterFile, options: dict[str, Any], tls: dict[str, str]) -> Any:
+    if tls:
+        options["security"] = Security(**tls)
+    try:
+        if file.cls == "LocalCluster":
+            return LocalCluster(**_on_loopback(options))
+        if file.cls == "SSHCluster":
+            return _ssh_cluster(options, tls)
+        if file.cls in JOB_QUEUES:
+            return _job_queue(file.cls, options)
+        return require("dask_kubernetes.operator", "kubernetes", "A DaskCluster").KubeCluster(**options)
+    except ImportError:
+        raise
+    except Exception as error:  # each launcher has exceptions of its own
+        raise RuntimeError(f"Cannot start the {file.cls} of {printable(file.path)}: {_reason(error)}.") from error
+
+
+def _ssh_cluster(options: dict[str, Any], tls: dict[str, str]) -> Any:
+    require("asyncssh", "cluster", "An SSHCluster")
+    if len(options.get("hosts", ())) < 2:
+        raise ValueError("hosts must list the scheduler's host, and then at least one for workers")
+    # These go to the other hosts as JSON, so they name the files rather than hold a Security.
+    secure = {"security": tls, "protocol": "tls"} if tls else {}
+    options["scheduler_options"] = _on_loopback(secure | options.get("scheduler_options", {}))
+    options["worker_options"] = secure | options.get("worker_options", {})
+    return SSHCluster(**options)
+
+
+def _job_queue(name: str, options: dict[str, Any]) -> Any:
+    cls = getattr(require("dask_jobqueue", "cluster", f"A {name}"), name)
+    configured = dask.config.get(f"jobqueue.{cls.job_cls.config_name}")
+    scheduler = options.get("scheduler_options") or configured.get("scheduler-options") or {}
+    if (interface := options.get("interface") or configured.get("interface")) and "host" not in scheduler:
+        scheduler = {"interface": interface} | scheduler
+    return cls(**{"n_workers": 1} | options | {"scheduler_options": _on_loopback(scheduler)})
+
+
+def _on_loopback(options: dict[str, Any]) -> dict[str, Any]:
+    """Left to itself, Dask listens on every interface. Workers take the one that leads to the scheduler."""
+    host = {} if "interface" in options else {"host": LOOPBACK}
+    return host | {"dashboard_address": f"{LOOPBACK}:8787"} | options
+
+
+def _tls_files(security: dict[str, str], path: Path) -> dict[str, str]:
+    return {key: _beside(path, name, key) for key, name in security.items()}
+
+
+def _beside(path: Path, name: str, key: str) -> str:
+    """A file that the cluster file names: a relative path starts from the cluster file's folder."""
+    file = (path.parent / Path(name).expanduser()).absolute()
+    if not file.is_file():
+        raise FileNotFoundError(
+            f"{printable(path)} gives {printable(file)} as {key}, and there is no such file; check the path."
+        )
+    return str(file)
+
+
+def _reason(error: BaseException) -> str:
+    """The first cause, which Dask wraps in vaguer ones."""
+    while error.__cause__ is not None and not isinstance(error, ssl.SSLError):
+        error = error.__cause__
+    return printable(" ".join(str(error).split()).rstrip(".") or "no answer")
