@@ -1,14 +1,17 @@
-"""Folders that appear whole or not at all."""
+"""Files and folders that appear whole or not at all."""
 
 import ctypes
+import errno
 import os
 import shutil
 import sys
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from dask_sketchy.text import printable
 
@@ -47,6 +50,14 @@ class Output:
                 _replace(draft, self.path)
             else:
                 draft.rename(self.path)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            raise OSError(
+                error.errno,
+                f"Cannot write {printable(self.where)}: {error.strerror}. Nothing there has changed; "
+                "make room, or choose another path.",
+            ) from None
         finally:
             shutil.rmtree(workspace, ignore_errors=True)
 
@@ -59,9 +70,7 @@ class Output:
                 f"{shown} exists and is not {self.kind}, so it is never replaced; choose another path."
             )
         if not self.overwrite:
-            raise FileExistsError(
-                f"{shown} exists; choose another path, or pass overwrite=True (--overwrite)."
-            )
+            raise FileExistsError(f"{shown} exists; choose another path, or pass overwrite=True (--overwrite).")
 
     def _workspace(self) -> Path:
         try:
@@ -71,6 +80,20 @@ class Output:
                 f"Cannot write {printable(self.where)}: {error.strerror} ({printable(self.path.parent)}). "
                 "Choose a path in a folder that exists and that you can write to."
             ) from None
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose contents take the place of `path` if the block ends well."""
+    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _flush(folder: Path) -> None:

@@ -1,19 +1,32 @@
 """Running sweeps on a Client's cluster."""
 
+import queue
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import dask.base
+import dask.config
 import numpy as np
-from dask.task_spec import DataNode, Task, TaskRef
-from distributed import Client, as_completed
+from dask.task_spec import Task, TaskRef
+from distributed import Client, Future, KilledWorker, worker_client
 
+from dask_sketchy.engine import preflight, settings
 from dask_sketchy.engine.executors import free_memory
 from dask_sketchy.engine.graph import Graph, Position, build_graph, positions
-from dask_sketchy.engine.sweep import Outcome, Sweep
+from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.engine.worker import Guard, Needs, RunningTask
+from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource, plain
+from dask_sketchy.storage.source import Source
+
+POLL_SECONDS = 1.0
 
 
 def active_client() -> Client | None:
@@ -25,50 +38,147 @@ def active_client() -> Client | None:
 class Cluster:
     def __init__(self, client: Client) -> None:
         self.client = client
-        self.workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
-        self.threads = max((worker["nthreads"] for worker in self.workers), default=1)
-        self._sent: dict[Position, Any] = {}
+        self._survey()
+        self._needs: Needs | None = None
+        self._sent: dict[Position, Future] = {}
+        self._job = RunningTask.here()
+        self._stack = ExitStack()
 
     def memory(self) -> int:
-        limits = [int(0.6 * worker["memory_limit"]) for worker in self.workers if worker["memory_limit"]]
+        limits = [int(0.6 * worker["memory_limit"]) for worker in self.workers.values() if worker["memory_limit"]]
         return min([free_memory(), *limits])  # above 60% of its limit, a worker spills
 
-    def graph(self, sweep: Sweep[Any], patches: list[Patch]) -> Graph:
-        in_memory = isinstance(sweep.matrix.source, MemorySource)
-        return build_graph(sweep, patches, DataNode, self._send(sweep, patches) if in_memory else None)
+    def prepare(self, source: Source, checkpoint: Path | None) -> None:
+        if self._job:  # give up this thread's place, which may be the only one that the cluster has
+            self._stack.enter_context(worker_client())
+        if not self.workers:
+            preflight.wait_for_worker(self.client)
+            self._survey()
+        needs = Needs.of(source, checkpoint)
+        preflight.check_cluster(self.client, needs)
+        self._needs = replace(needs, source=None)
 
-    def run(self, sweep: Sweep[Any], patches: list[Patch], advance: Callable[[int], None]) -> Outcome[Any]:
-        graph = self.graph(sweep, patches)
-        # A future for a reading task would keep its state in memory, so progress waits on a receipt instead.
-        name = f"{sweep.name}_done-{uuid.uuid4().hex}"
-        receipts = {
-            (name, number): Task((name, number), _receipt, TaskRef(leaf), chunks)
-            for number, (leaf, chunks) in enumerate(graph.leaves.items())
-        }
-        root, *futures = self.client.get(graph.tasks | receipts, [graph.root, *receipts], sync=False)
-        try:
-            for _, chunks in as_completed(futures, with_results=True):
-                advance(chunks)
-            return root.result()
-        except BaseException:
-            self.client.cancel([root, *futures])
-            raise
+    def graph(self, work: Work, patches: list[Patch]) -> Graph:
+        matrix = work.sweep.matrix
+        at_once = self.threads if self.threads < self._most_threads else None
+        work = replace(work, guard=Guard(self._needs or Needs.of(matrix.source), at_once))
+        if not isinstance(matrix.source, MemorySource):
+            return build_graph(work, patches)
+        self._send(matrix, patches)
+        graph = build_graph(work, patches, {at: future.key for at, future in self._sent.items()})
+        graph.tasks |= {future.key: future for future in self._sent.values()}  # the graph keeps them alive
+        return graph
+
+    def run(self, work: Work, patches: list[Patch], advance: Callable[[int], None]) -> Done:
+        """Dask recomputes what a dead worker held, bar the chunks that came from here: those are sent again."""
+        reported = 0
+        for _ in range(dask.config.get("distributed.scheduler.allowed-failures") + 1):
+            try:
+                with _Submission(self.client, self.graph(work, patches), self._job) as submission:
+                    for chunks in submission.progress():
+                        if chunks > reported:
+                            advance(chunks - reported)
+                            reported = chunks
+                    return submission.root.result()
+            except KilledWorker as error:
+                raise _workers_died(work) from error
+            except (CancelledError, OSError):
+                if not self._forget_lost():
+                    raise
+        raise _workers_died(work)
 
     def close(self) -> None:
         self._sent.clear()
+        self._stack.close()
 
-    def _send(self, sweep: Sweep[Any], patches: list[Patch]) -> dict[Position, Any]:
+    def _survey(self) -> None:
+        self.workers = preflight.workers_of(self.client)
+        self.threads = self._most_threads = max((worker["nthreads"] for worker in self.workers.values()), default=1)
+
+    def _send(self, matrix: Matrix, patches: list[Patch]) -> None:
         """Scatter the chunks of an in-memory array that the cluster needs and does not have yet."""
-        matrix, source = sweep.matrix, sweep.matrix.source
+        source = matrix.source
         assert isinstance(source, MemorySource)
         edges = matrix.in_source_order(matrix.rows.edges, matrix.cols.edges)
         for patch in patches:
             if new := [at for at in positions(matrix, patch) if at not in self._sent]:
                 boxes = (tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, at, strict=True)) for at in new)
                 chunks = [np.ascontiguousarray(plain(source.array[box])) for box in boxes]
-                self._sent.update(zip(new, self.client.scatter(chunks, hash=False), strict=True))
-        return self._sent
+                futures = self.client.scatter(chunks, hash=False, timeout=settings.seconds("worker-timeout"))
+                self._sent.update(zip(new, futures, strict=True))
+
+    def _forget_lost(self) -> bool:
+        """Whether a worker has gone, and with it perhaps some of the chunks that were sent."""
+        before = self.workers.keys()
+        self.workers = preflight.workers_of(self.client)
+        if not self._sent:
+            return False
+        holders, count = self.client.who_has(), len(self._sent)
+        self._sent = {at: future for at, future in self._sent.items() if holders.get(future.key)}
+        return len(self._sent) < count or not before <= self.workers.keys()
 
 
-def _receipt(outcome: Outcome[Any], chunks: int) -> int:
-    return chunks
+class _Submission:
+    """A graph on the cluster. Leaving the block cancels whatever is left of it."""
+
+    def __init__(self, client: Client, graph: Graph, job: RunningTask | None) -> None:
+        self._client, self._job = client, job
+        # The shared part may hold a large basis. As a node it passes through the scheduler once, as scattered
+        # data would, and reaches each worker once; unlike scattered data, it outlives every worker. It goes
+        # alone, so that Dask's warning about large graphs is waived for nothing else.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            shared = client.get({graph.shared: graph.tasks.pop(graph.shared)}, graph.shared, sync=False)
+        tasks = graph.tasks | (receipts := receipts_for(graph))
+        self.root, *futures = client.get(tasks, [graph.root, *receipts], sync=False)
+        shared.release()
+        self._pending = dict(zip(futures, graph.milestones.values(), strict=True)) | {self.root: 0}
+
+    def __enter__(self) -> "_Submission":
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        for future in (self.root, *self._pending):
+            future.release()
+
+    def progress(self) -> Iterator[int]:
+        """The chunks done so far, each time that grows. It ends when all is done, or something has failed."""
+        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in self._pending:
+            future.add_done_callback(finished.put)
+        chunks = 0
+        while self._pending:
+            future = self._next(finished)
+            if future.status in ("error", "cancelled"):
+                future.result()
+            chunks += self._pending.pop(future)
+            if future is not self.root:
+                future.release()  # or a receipt that is lost with its worker has its reading done again
+            yield chunks
+
+    def _next(self, finished: "queue.SimpleQueue[Future]") -> Future:
+        patience, seen = settings.seconds("worker-timeout"), time.monotonic()
+        while not (self._job and self._job.is_set()):
+            with suppress(queue.Empty):
+                return finished.get(timeout=POLL_SECONDS)
+            if preflight.workers_of(self._client, most=1):
+                seen = time.monotonic()
+            elif time.monotonic() - seen > patience:
+                raise preflight.no_worker(self._client, patience)
+        raise CancelledError("The job was cancelled.")
+
+
+def receipts_for(graph: Graph) -> dict[Any, Task]:
+    """A future for a milestone would keep its state in memory, so progress waits on a receipt instead."""
+    name = f"progress-{uuid.uuid4().hex}"
+    return {(name, n): Task((name, n), _receipt, TaskRef(key)) for n, key in enumerate(graph.milestones)}
+
+
+def _receipt(done: Done) -> None:
+    pass
+
+
+def _workers_died(work: Work) -> RuntimeError:
+    return RuntimeError(
+        f"Workers keep dying while they read {work.sweep.matrix.name}, most likely for want of memory. "
+        "Lower `memory` or the rank, or give the workers more; their logs have the cause."
+    )

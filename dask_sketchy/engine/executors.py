@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, Protocol
 
 import dask.config
@@ -11,12 +12,13 @@ import dask.system
 import dask.threaded
 import psutil
 from dask.callbacks import Callback
-from dask.task_spec import DataNode
 from threadpoolctl import threadpool_limits
 
 from dask_sketchy.engine.graph import Graph, build_graph
-from dask_sketchy.engine.sweep import Outcome, Sweep, this_thread
+from dask_sketchy.engine.sweep import this_thread
+from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.storage.source import Source
 
 
 class Executor(Protocol):
@@ -26,9 +28,12 @@ class Executor(Protocol):
     def memory(self) -> int:
         """The bytes that every process involved can spare."""
 
-    def graph(self, sweep: Sweep[Any], patches: list[Patch]) -> Graph: ...
+    def prepare(self, source: Source, checkpoint: Path | None) -> None:
+        """Make sure, before any work, that every process involved can do it."""
 
-    def run(self, sweep: Sweep[Any], patches: list[Patch], advance: Callable[[int], None]) -> Outcome[Any]:
+    def graph(self, work: Work, patches: list[Patch]) -> Graph: ...
+
+    def run(self, work: Work, patches: list[Patch], advance: Callable[[int], None]) -> Done:
         """`advance` hears of the chunks that each finished task has read."""
 
     def close(self) -> None: ...
@@ -57,24 +62,24 @@ class Threads:
     def memory(self) -> int:
         return free_memory()
 
-    def graph(self, sweep: Sweep[Any], patches: list[Patch]) -> Graph:
-        return build_graph(sweep, patches, DataNode)
+    def prepare(self, source: Source, checkpoint: Path | None) -> None:
+        pass
 
-    def run(self, sweep: Sweep[Any], patches: list[Patch], advance: Callable[[int], None]) -> Outcome[Any]:
-        graph, stop = self.graph(sweep, patches), threading.Event()
+    def graph(self, work: Work, patches: list[Patch]) -> Graph:
+        return build_graph(work, patches)
+
+    def run(self, work: Work, patches: list[Patch], advance: Callable[[int], None]) -> Done:
+        graph, stop = self.graph(work, patches), threading.Event()
 
         def prepare_thread() -> None:
             this_thread.stop = stop
             threadpool_limits(1, "openmp")  # OpenMP's limit is for each thread; BLAS's is for the process
 
         def finished(key: Any, *details: Any) -> None:
-            if key in graph.leaves:
-                advance(graph.leaves[key])
+            if key in graph.milestones:
+                advance(graph.milestones[key])
 
-        callbacks = [
-            *Callback.active,
-            (None, None, None, finished, None),
-        ]  # the user's, and ours after a task
+        callbacks = [*Callback.active, (None, None, None, finished, None)]  # the user's, and ours after a task
         with (
             threadpool_limits(1, "blas"),
             ThreadPoolExecutor(self.threads, "sketchy", prepare_thread) as pool,

@@ -10,7 +10,8 @@ from dask.task_spec import Task, TaskRef
 
 from dask_sketchy.engine.executors import Executor
 from dask_sketchy.engine.missing import refuse_gaps, survey
-from dask_sketchy.engine.sweep import Outcome, State, Sweep
+from dask_sketchy.engine.sweep import State, Sweep
+from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.engine.tiling import Patch
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def lazy_arrays(
     """One array for each of the `outputs` that the final state gives, all of one graph."""
     import dask.array as da
 
-    graph, token = executor.graph(sweep, patches), uuid.uuid4().hex
+    graph, token = executor.graph(Work(sweep), patches), uuid.uuid4().hex
     last = f"{sweep.name}_assemble-{token}"
     tasks = graph.tasks | {
         last: Task(last, _finish, TaskRef(graph.shared), TaskRef(graph.root), tuple(patches), outputs)
@@ -39,14 +40,11 @@ def lazy_arrays(
         key = (f"{sweep.name}_{name}-{token}", 0, 0)
         tasks[key] = Task(key, operator.getitem, TaskRef(last), name)
         arrays[name] = key[0], tuple((length,) for length in shape)
-    return {
-        name: da.Array(tasks, *layout, meta=np.empty((0, 0), sweep.dtype)) for name, layout in arrays.items()
-    }
+    return {name: da.Array(tasks, *layout, meta=np.empty((0, 0), sweep.dtype)) for name, layout in arrays.items()}
 
 
-def _finish(
-    sweep: Sweep[Any], outcome: Outcome[Any], patches: tuple[Patch, ...], outputs: Outputs[Any]
-) -> Any:
+def _finish(work: Work, done: Done, patches: tuple[Patch, ...], outputs: Outputs[Any]) -> Any:
+    sweep, outcome = work.sweep, done.outcome
     tiles = (tile for patch in patches for tile in patch.tiles())
     refuse_gaps(sweep.matrix, survey(sweep.matrix, tiles, outcome.holes))
     return outputs(sweep, outcome.state)

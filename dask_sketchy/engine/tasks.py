@@ -1,0 +1,82 @@
+"""What surrounds the fold in each task: retries, saved work, and the worker's own precautions."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+from dask.sizeof import sizeof
+
+from dask_sketchy.engine import archive, settings
+from dask_sketchy.engine.checkpoint import Shelf
+from dask_sketchy.engine.sweep import Outcome, Sweep
+from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.errors import DataError
+from dask_sketchy.storage.source import Reader
+
+T = TypeVar("T")
+
+_LASTING = (DataError, FileNotFoundError, PermissionError)  # a DataError has had its retries, if any could help
+
+
+@dataclass
+class Done:
+    """What some tasks came to, and the numbers of those that a checkpoint spared from reading."""
+
+    outcome: Outcome[Any]
+    restored: tuple[int, ...] = ()
+
+
+@sizeof.register(Done)
+def _sizeof(done: Done) -> int:
+    """So that the scheduler merges where the larger state lies, and workers know what they hold."""
+    return archive.nbytes(done.outcome)
+
+
+@dataclass(frozen=True)
+class Work:
+    """All that the tasks of a sweep share. Each task runs inside `guard()`."""
+
+    sweep: Sweep[Any]
+    shelf: Shelf | None = None
+    retries: int = field(default_factory=settings.retries)
+    guard: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+
+def fold(work: Work, number: int, patch: Patch, read: Reader | None = None) -> Done:
+    with work.guard():
+        if work.shelf and (saved := work.shelf.load(number)):
+            return Done(saved, (number,))
+        with _patient_reader(work) if read is None else nullcontext(read) as reader:
+            outcome = work.sweep.fold_patch(patch, reader)
+        if work.shelf:
+            work.shelf.save(number, outcome)
+        return Done(outcome)
+
+
+def merge(work: Work, *parts: Done) -> Done:
+    with work.guard():
+        restored = tuple(number for part in parts for number in part.restored)
+        return Done(work.sweep.merge(*(part.outcome for part in parts)), restored)
+
+
+@contextmanager
+def _patient_reader(work: Work) -> Iterator[Reader]:
+    """Dask's own retries would repeat a whole task, and its threads ignore them."""
+    with ExitStack() as stack:
+        read = _retried(work.retries, lambda: stack.enter_context(work.sweep.matrix.source.open()))
+        yield partial(_retried, work.retries, read)
+
+
+def _retried(retries: int, request: Callable[..., T], *arguments: Any) -> T:
+    for attempt in range(retries):
+        try:
+            return request(*arguments)
+        except _LASTING:
+            raise
+        except OSError as error:
+            if error.errno:  # without one it is a decoder's complaint, which time will not mend
+                time.sleep(min(0.25 * 2**attempt, 30))
+    return request(*arguments)

@@ -1,0 +1,154 @@
+"""What a Dask worker must have before it is trusted with a task, and how it conducts one."""
+
+import asyncio
+import io
+import os
+import pickle
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from distributed import Reschedule, Worker, get_worker
+from threadpoolctl import ThreadpoolController
+
+from dask_sketchy.engine.sweep import this_thread
+from dask_sketchy.storage.formats.location import LocalPath
+from dask_sketchy.storage.memory import DaskSource, MemorySource
+from dask_sketchy.storage.source import Source
+from dask_sketchy.text import printable
+from dask_sketchy.version import __version__
+
+
+@dataclass(frozen=True)
+class Needs:
+    """This release, and these paths looking as they do to the client.
+
+    To a Zarr reader an absent chunk is a chunk of fill values, so a worker without the store would not fail.
+    """
+
+    version: str
+    paths: dict[str, int | None]
+    source: bytes | None = None
+    """Pickled, so that a worker with another release can say so before it stumbles on the contents."""
+
+    @classmethod
+    def of(cls, source: Source | None = None, folder: Path | None = None) -> "Needs":
+        pickler = _PathFinder(stream := io.BytesIO())
+        if stored := source is not None and not isinstance(source, MemorySource | DaskSource):
+            pickler.dump(source)
+        paths = [*pickler.paths, *([str(folder)] if folder else [])]
+        return cls(__version__, {path: _look(path) for path in paths}, stream.getvalue() if stored else None)
+
+    def check(self, who: str) -> None:
+        if self.version != __version__:
+            raise RuntimeError(
+                f"{who} has dask-sketchy {__version__}, but this process has {self.version}. "
+                "Install one version on every machine."
+            )
+        for path, expected in self.paths.items():
+            if expected is not None and (found := _look(path)) != expected:
+                raise FileNotFoundError(
+                    f"{who} {'cannot see' if found is None else 'sees another file at'} {printable(path)}. Workers "
+                    "open the data and the checkpoint themselves: use storage that every machine has at the same path."
+                )
+
+    def try_source(self, who: str) -> None:
+        if self.source is not None:
+            try:
+                with pickle.loads(self.source).open():
+                    pass
+            except Exception as error:  # a missing library or codec, or whatever the format raises
+                raise RuntimeError(f"{who} cannot open the data: {error}") from None
+
+
+async def check_worker(needs: Needs, dask_worker: Worker) -> None:
+    """For `Client.run`, off the event loop: a slow disk must not silence the worker's heartbeat."""
+    for check in (needs.check, needs.try_source):
+        await asyncio.to_thread(check, f"The worker at {dask_worker.address}")
+
+
+class _PathFinder(cloudpickle.Pickler):
+    """Notes each local path that a source refers to, however deep."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.paths: list[str] = []
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, LocalPath):
+            self.paths.append(obj.path)
+        return super().reducer_override(obj)
+
+
+def _look(path: str) -> int | None:
+    """A file's size, or -1 for a folder. None if it is unreadable, or is empty as a bare mount point is."""
+    try:
+        if Path(path).is_dir():
+            with os.scandir(path) as entries:
+                return -1 if any(entries) else None
+        return Path(path).stat().st_size if os.access(path, os.R_OK) else None
+    except OSError:
+        return None
+
+
+class Guard:
+    """The context of each task of one sweep. Every worker has one copy, which its threads share."""
+
+    def __init__(self, needs: Needs, at_once: int | None) -> None:
+        self._needs, self._at_once, self._checked = needs, at_once, False
+        self._slots = nullcontext() if at_once is None else threading.Semaphore(at_once)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Guard, (self._needs, self._at_once)
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        if (task := RunningTask.here()) is None:  # a lazy sketch may be computed on threads after all
+            yield
+            return
+        if not self._checked:  # the worker may have joined since the run began
+            self._needs.check(f"The worker at {task.worker.address}")
+            self._checked = True
+        self._limit_blas()
+        this_thread.stop = task
+        try:
+            with self._slots:
+                yield
+        except CancelledError:
+            raise Reschedule from None  # no failure: the scheduler may have changed its mind meanwhile
+        finally:
+            del this_thread.stop
+
+    def _limit_blas(self) -> None:
+        # Dask's nanny asks for one BLAS thread, but the environment can overrule it, and there may be no nanny.
+        if any(library["num_threads"] > 1 for library in self._libraries.info()):
+            self._libraries.limit(limits=1)
+
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+
+@dataclass(frozen=True)
+class RunningTask:
+    """The task that a worker's thread runs. Like an Event, it `is_set` once nobody wants its result."""
+
+    worker: Worker
+    key: Any
+
+    @classmethod
+    def here(cls) -> "RunningTask | None":
+        try:
+            worker = get_worker()
+            return cls(worker, worker.get_current_task())
+        except (ValueError, KeyError):
+            return None
+
+    def is_set(self) -> bool:
+        return getattr(self.worker.state.tasks.get(self.key), "state", "") == "cancelled"
