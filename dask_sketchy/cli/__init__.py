@@ -17,7 +17,9 @@ from dask_sketchy.version import __version__
 
 _COMMANDS = (
     "svd",
-    "info",
+    "info", "convert",
+    "submit",
+    "status",
 )
 
 

@@ -2,20 +2,108 @@
 
 import argparse
 import json
+import math
+from typing import TYPE_CHECKING, Any
+
+from dask_sketchy.cli.source import add_source_arguments, open_source, storage_options
+from dask_sketchy.text import format_bytes, format_shape, format_table, printable
+
+if TYPE_CHECKING:
+    from dask_sketchy.storage.formats.catalog import Catalog, Entry
+    from dask_sketchy.storage.matrix import Matrix
+    from dask_sketchy.storage.source import Source
+
+Facts = dict[str, Any]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SOURCE", help="a file or a store")
+    add_source_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def run(args: argparse.Namespace) -> None:
-    from dask_sketchy.storage.formats.detect import open_catalog
-    from dask_sketchy.storage.formats.location import LocalPath
-    from dask_sketchy.text import format_shape, format_table
+    facts = _facts(args)
+    print(json.dumps(facts, indent=2) if args.json else _as_text(facts))
 
-    catalog = open_catalog(LocalPath.of(args.source))
-    if args.json:
-        print(json.dumps({"arrays": [vars(entry) for entry in catalog.entries]}))
-    else:
-        print(format_table((e.name, f"{format_shape(e.shape)} {e.dtype}") for e in catalog.entries))
+
+def _facts(args: argparse.Namespace) -> Facts:
+    from dask_sketchy.storage.formats.detect import open_catalog
+    from dask_sketchy.storage.formats.paths import locate
+
+    locations = locate(args.source, storage_options(args))
+    asked = len(locations) > 1 or args.dataset is not None or args.rows is not None
+    matrix = _matrix_facts(open_source(args)) if asked else None
+    catalog = open_catalog(locations[0])
+    arrays = [_array_facts(catalog, entry) for entry in catalog.entries]
+    facts = {"source": locations[0].name, "files": len(locations), "format": catalog.format, "arrays": arrays}
+    try:
+        return facts | {"matrix": matrix or _matrix_facts(open_source(args)), "problem": None}
+    except (OSError, TypeError, ValueError) as error:
+        return facts | {"matrix": None, "problem": str(error)}
+
+
+def _array_facts(catalog: "Catalog", entry: "Entry") -> Facts:
+    facts: Facts = {"name": entry.name, "shape": entry.shape, "dtype": entry.dtype}
+    facts |= dict.fromkeys(["decoded_dtype", "chunks", "nbytes", "dims", "units", "problem"])
+    if not entry.numeric:
+        return facts | {"problem": "not numeric"}
+    try:
+        source = catalog.source(entry.name)
+    except (ImportError, OSError, TypeError, ValueError) as error:
+        return facts | {"problem": str(error).replace(printable(catalog.label(entry.name)), "It")}
+    size = math.prod(source.shape) * source.dtype.itemsize
+    decoded = {"shape": source.shape, "decoded_dtype": source.dtype.name, "nbytes": size}
+    return facts | decoded | {"chunks": _chunks(source), "dims": source.dims, "units": source.units}
+
+
+def _chunks(source: "Source") -> list[int] | None:
+    return [max(c) if isinstance(c, tuple) else c for c in source.chunks] if source.chunks else None
+
+
+def _matrix_facts(matrix: "Matrix") -> Facts:
+    return {
+        "name": matrix.name,
+        "rows": matrix.rows.axes,
+        "row_dims": matrix.source.dims and [matrix.source.dims[axis] for axis in matrix.rows.axes],
+        "shape": matrix.shape,
+        "dtype": matrix.dtype.name,
+        "nbytes": matrix.nbytes,
+        "chunks": matrix.chunks,
+        "total_chunks": matrix.total_chunks,
+        "notes": matrix.source.notes(),
+    }
+
+
+def _as_text(facts: Facts) -> str:
+    files = f", the first of {facts['files']} files" if facts["files"] > 1 else ""
+    rows = [("array", "shape", "type", "chunks", "size", ""), *map(_array_row, facts["arrays"])]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    ending = _matrix_text(facts["matrix"]) if facts["matrix"] else printable(facts["problem"])
+    return f"{printable(facts['source'])} ({facts['format']}{files})\n\n{table}\n\n{ending}"
+
+
+def _array_row(array: Facts) -> tuple[str, ...]:
+    decoded = array["decoded_dtype"]
+    dims = f"({', '.join(array['dims'])})" if array["dims"] else ""
+    cells = (
+        array["name"] or ".",
+        format_shape(array["shape"]) or "scalar",
+        array["dtype"] + (f" → {decoded}" if decoded not in (None, array["dtype"]) else ""),
+        format_shape(array["chunks"] or "-"),
+        "-" if array["nbytes"] is None else format_bytes(array["nbytes"]),
+        array["problem"] or f"{dims} {array['units'] or ''}".strip(),
+    )
+    return tuple(map(printable, cells))
+
+
+def _matrix_text(matrix: Facts) -> str:
+    return format_table(
+        [
+            ("matrix", matrix["name"]),
+            ("shape", f"{format_shape(matrix['shape'])} {matrix['dtype']}, {format_bytes(matrix['nbytes'])}"),
+            ("rows", ", ".join(matrix["row_dims"] or [f"axis {axis}" for axis in matrix["rows"]])),
+            ("chunks", f"{matrix['total_chunks']:,} of {format_shape(matrix['chunks'])}"),
+            *(("note", note) for note in matrix["notes"]),
+        ]
+    )

@@ -3,18 +3,35 @@
 import os
 from typing import Any
 
-from dask_sketchy.storage.formats.detect import open_catalog
-from dask_sketchy.storage.formats.location import LocalPath
 from dask_sketchy.storage.formats.objects import object_source
+from dask_sketchy.storage.formats.paths import open_files
 from dask_sketchy.storage.matrix import Matrix, Rows
 
 
 def open_matrix(
     source: Any, dataset: str | None = None, rows: Rows = None, storage_options: dict[str, Any] | None = None
 ) -> Matrix:
-    """See an array as a matrix, reading only its metadata."""
+    """See an array as a matrix, reading only its metadata.
+
+    `source` is a path or URL of a Zarr, HDF5, netCDF, MATLAB, ENVI or .npy file; a pattern or a list of them,
+    to be joined along the first axis; or a NumPy, Dask, Zarr, h5py or xarray array.
+
+    `dataset` names the array, where a file holds several. `rows` names the axes that form the rows, by
+    number or by dimension name; the others, in order, form the columns. The default is the first axis or, in
+    an N-D array, the first that is longer than 1. `storage_options` go to fsspec, for URLs.
+
+    Raises `FileNotFoundError` for a missing file, `DataError` for one that cannot be read, and `ValueError`
+    or `TypeError` for an array that is absent or is no matrix.
+    """
+    if dataset is not None and not isinstance(dataset, str):
+        raise TypeError(f"dataset takes the name of an array, as a string; got {dataset!r}.")
     if isinstance(source, Matrix):
+        if dataset is not None:
+            raise ValueError(f"dataset={dataset!r} chooses an array in a file, but {source.name} is open already.")
         return source if rows is None else Matrix(source.source, rows)
-    if isinstance(source, str | os.PathLike):
-        return Matrix(open_catalog(LocalPath.of(source)).source(dataset), rows)
-    return Matrix(object_source(source), rows)
+    paths = source if isinstance(source, list | tuple) else [source]
+    if not paths:
+        raise ValueError("The source is an empty list; give at least one path.")
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        return Matrix(open_files(paths, dataset, storage_options), rows)
+    return Matrix(object_source(source, dataset), rows)

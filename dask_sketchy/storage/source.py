@@ -1,7 +1,7 @@
 """What every format provides: a small, picklable description of an N-D array."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +18,8 @@ Reader = Callable[[Box, np.ndarray | None], np.ndarray]
 """Returns a box's decoded values, with NaN where they are missing.
 
 The second argument, if any, is a C-contiguous array of the box's shape and the source's dtype. A reader
-may fill and return it, or ignore it. Any other array that it returns is never written to.
+may fill and return it, or ignore it. Any other array that it returns is never written to, and may be
+overwritten by the reader's next call unless the source's `concurrency` is above 1.
 """
 
 
@@ -43,6 +44,10 @@ class Source(ABC):
     """The smallest pieces that can be decoded alone; None if any box can."""
     dims: tuple[str, ...] | None = None
     units: str | None = None
+    labels: Mapping[str, Coordinate] | None = None
+    """Coordinates that are known without reading."""
+    remarks: tuple[str, ...] = ()
+    """Notes that are known without reading."""
 
     chunkwise: bool = False
     """Whether the reader takes exactly one chunk a call. Otherwise it takes any box of whole chunks."""
@@ -56,7 +61,7 @@ class Source(ABC):
         """Open the array for one task."""
 
     def coordinates(self) -> dict[str, Coordinate]:
-        return {}
+        return dict(self.labels or {})
 
     def identity(self) -> str | None:
         """A digest that changes when the data does, or None if there is no telling."""
@@ -64,4 +69,4 @@ class Source(ABC):
 
     def notes(self) -> list[str]:
         """What the user should hear before trusting a result, such as chunks that were never written."""
-        return []
+        return list(self.remarks)

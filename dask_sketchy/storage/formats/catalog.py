@@ -1,14 +1,19 @@
 """What a file holds, and which of its arrays the user means."""
 
 import difflib
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.location import Location
+from dask_sketchy.storage.matrix import MAX_CHUNK_BYTES
 from dask_sketchy.storage.source import Source
 from dask_sketchy.text import format_shape, printable
 
@@ -47,6 +52,9 @@ class Catalog(ABC):
     def find(self, name: str) -> Source | None:
         """The array of that name, if there is one."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "entries"}
+
     @cached_property
     def entries(self) -> list[Entry]:
         with self.blamed():
@@ -61,6 +69,7 @@ class Catalog(ABC):
         return found
 
     def default(self) -> str:
+        """The name of the array to read when the user gives none."""
         plausible = self.plausible()
         if len(plausible) == 1:
             return plausible[0].name
@@ -93,7 +102,7 @@ class Catalog(ABC):
         try:
             yield
         except Exception as error:
-            if isinstance(error, ImportError | PermissionError) or self.shown in str(error):
+            if isinstance(error, DataError | ImportError | PermissionError) or self.shown in str(error):
                 raise
             raise DataError(
                 f"Cannot read {self.shown} as {self.format}: {printable(str(error) or type(error).__name__)}. "
@@ -108,6 +117,38 @@ class Catalog(ABC):
         near = difflib.get_close_matches(wanted, [entry.name for entry in self.entries])
         ranked = sorted(self.entries, key=lambda entry: (entry.name not in near, not entry.is_matrix))
         return f"It holds: {_listed(ranked)}."
+
+
+def sparse_shape(attributes: Mapping[str, Any]) -> tuple[int, ...] | None:
+    """The shape of a group that AnnData marks as a sparse matrix; None for any other group."""
+    if attributes.get("encoding-type") in ("csr_matrix", "csc_matrix") or "h5sparse_format" in attributes:
+        return tuple(map(int, attributes.get("shape", attributes.get("h5sparse_shape", ()))))
+    return None
+
+
+def is_anndata(attributes: Mapping[str, Any], members: Iterable[str]) -> bool:
+    """Whether a group is AnnData's, whose matrix is `X`. Early releases did not mark it."""
+    return attributes.get("encoding-type") == "anndata" or {"X", "obs", "var"} <= set(members)
+
+
+def check_chunk(name: str, chunks: tuple[int, ...], dtype: np.dtype) -> None:
+    """A chunk is stored whole, however little of it lies inside the array."""
+    if min(chunks, default=1) < 1:
+        raise DataError(f"{printable(name)} claims chunks of {chunks}; its metadata is damaged.")
+    if (claimed := math.prod(chunks) * dtype.itemsize) > MAX_CHUNK_BYTES:
+        raise DataError(
+            f"{printable(name)} claims {claimed:,} bytes in one chunk, and the limit is {MAX_CHUNK_BYTES:,}. "
+            "If its metadata is right, rechunk the array."
+        )
+
+
+def unwritten_note(name: str, written: int, total: int, fill: object) -> list[str]:
+    if written >= total:
+        return []
+    return [
+        f"{total - written:,} of the {total:,} chunks of {printable(name)} were never written, and read as the "
+        f"fill value ({fill}). Unless they were left out on purpose, the data is incomplete."
+    ]
 
 
 def sparse_refusal(name: str) -> TypeError:

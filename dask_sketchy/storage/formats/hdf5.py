@@ -1,44 +1,139 @@
-"""HDF5 datasets."""
+"""HDF5 files: plain ones, netCDF 4 and AnnData's .h5ad."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import h5py
 
-from dask_sketchy.storage.formats.catalog import Catalog, Entry
-from dask_sketchy.storage.formats.location import Location, identity
-from dask_sketchy.storage.source import Reader, Source
+from dask_sketchy.errors import DataError
+from dask_sketchy.storage.formats import cf
+from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
+from dask_sketchy.storage.formats.hdf5_file import attributes_of, open_hdf5
+from dask_sketchy.storage.formats.hdf5_source import decoded_type, hdf5_source
+from dask_sketchy.storage.formats.location import LocalPath, Location, join
+from dask_sketchy.storage.source import Source
+from dask_sketchy.text import printable
 
-
-class Hdf5Source(Source):
-    def __init__(self, location: Location, name: str, dataset: h5py.Dataset) -> None:
-        self.location, self.name, self.key = location, name, dataset.name
-        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype.newbyteorder("="), dataset.chunks
-
-    @contextmanager
-    def open(self) -> Iterator[Reader]:
-        with h5py.File(self.location.name, "r") as file:
-            dataset = file[self.key]
-            yield lambda box, out: dataset[box].astype(self.dtype, copy=False)
-
-    def identity(self) -> str | None:
-        return identity(self.location.stamp(), self.key)
+RENAMED = "_nc4_non_coord_"
+"""netCDF's prefix for a variable that has a dimension's name but is not its coordinate."""
 
 
 class Hdf5Catalog(Catalog):
     format = "HDF5"
 
     def scan(self) -> Iterator[Entry]:
-        with h5py.File(self.location.name, "r") as file:
-            names: list[str] = []
-            file.visit(names.append)
-            for name in names:
-                if isinstance(node := file[name], h5py.Dataset):
-                    yield Entry(name, node.shape or (), str(node.dtype), node.dtype.kind in "biufc")
+        with open_hdf5(self.location) as file:
+            nodes = dict(self._walk(file, "", {file["/"].id}))
+            attributes = {path: attributes_of(node) for path, node in nodes.items()}
+            auxiliary = cf.auxiliary_names(attributes)
+            for path, node in nodes.items():
+                if not _is_bare_dimension(attributes[path]):
+                    yield self.entry(path.replace(RENAMED, ""), node, attributes[path], path in auxiliary)
+
+    def entry(self, path: str, node: h5py.HLObject, attributes: dict[str, Any], auxiliary: bool) -> Entry:
+        if isinstance(node, h5py.Group):
+            return Entry(path, self.sparse_shape(node) or (), "sparse")
+        try:
+            dtype = decoded_type(node.dtype)
+        except (TypeError, ValueError):
+            return Entry(path, node.shape or (), "unreadable", False)
+        named = "string" if h5py.check_string_dtype(dtype) else "compound" if dtype.names else dtype.name
+        return Entry(path, node.shape or (), named, dtype.kind in "biufc", auxiliary)
+
+    def default(self) -> str:
+        with open_hdf5(self.location) as file:
+            if "X" in file and is_anndata(attributes_of(file), file):
+                return "X"
+        return super().default()
 
     def find(self, name: str) -> Source | None:
-        with h5py.File(self.location.name, "r") as file:
-            node = file.get(name or "/")
-            return (
-                Hdf5Source(self.location, self.label(name), node) if isinstance(node, h5py.Dataset) else None
-            )
+        with open_hdf5(self.location) as file:
+            group, _, last = name.rpartition("/")
+            key = renamed if (renamed := join(group, RENAMED + last)) in file else name or "/"
+            node = file.get(key)
+            if node is None and isinstance(link := file.get(key, getlink=True), h5py.ExternalLink):
+                raise DataError(printable(f"{self.label(name)} links to {link.filename}, which cannot be opened."))
+            if isinstance(node, h5py.Group) and self.sparse_shape(node) is not None:
+                raise sparse_refusal(self.label(name))
+            if not isinstance(node, h5py.Dataset) or _is_bare_dimension(attributes := attributes_of(node)):
+                return None
+            if self.entry(name, node, attributes, False).dtype == "unreadable":
+                raise TypeError(
+                    f"{printable(self.label(name))} has a type that NumPy cannot hold; choose another array."
+                )
+            if node.file != file:  # reached by an external link
+                return self.read_as(LocalPath.of(node.file.filename), name, _own_key(node), node, attributes)
+            return self.read_as(self.location, name, key, node, attributes)
+
+    def read_as(
+        self, location: Location, name: str, key: str, dataset: h5py.Dataset, attributes: dict[str, Any]
+    ) -> Source:
+        scales = _dimension_scales(dataset, attributes)
+        netcdf = "_NCProperties" in dataset.file.attrs or any("_Netcdf4Dimid" in s.attrs for s in scales)
+        # Files from before those marks still have netCDF's fill value.
+        netcdf |= dataset.dtype.str[1:] in cf.DEFAULT_FILLS and bool(scales) and _has_default_fill(dataset)
+        shape = tuple(map(_dimension_length, scales, dataset.shape)) if netcdf and scales else None
+        stored = hdf5_source(location, self.label(name), key, dataset, shape)
+        stored.dims = dimension_names(dataset)
+        return cf.Variable(stored, attributes, partial(self._neighbour, name), netcdf=netcdf)
+
+    def sparse_shape(self, group: h5py.Group) -> tuple[int, ...] | None:
+        return sparse_shape(attributes_of(group))
+
+    def _neighbour(self, path: str, name: str) -> Source | None:
+        return next(filter(None, map(self.find, cf.scopes(path, name))), None)
+
+    def _walk(self, group: h5py.Group, path: str, seen: set[Any]) -> Iterator[tuple[str, h5py.HLObject]]:
+        """Datasets and sparse matrices, each once however many links lead to it."""
+        for name in group:
+            node = group.get(name)
+            if not isinstance(node, h5py.Dataset | h5py.Group) or node.id in seen or name in ("#refs#", "#subsystem#"):
+                continue
+            seen.add(node.id)
+            if isinstance(node, h5py.Dataset) or self.sparse_shape(node) is not None:
+                yield join(path, cf.text(name)), node
+            else:
+                yield from self._walk(node, join(path, cf.text(name)), seen)
+
+
+def dimension_names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
+    scales = _dimension_scales(dataset, attributes_of(dataset))
+    names = [scale.name.rpartition("/")[2] for scale in scales]
+    if not names and "DIMENSION_LABELS" in dataset.attrs:
+        names = [cf.text(label) for label in dataset.attrs["DIMENSION_LABELS"]]
+    return tuple(names) if all(names) and len(set(names)) == len(names) == dataset.ndim else None
+
+
+def _dimension_scales(dataset: h5py.Dataset, attributes: dict[str, Any]) -> list[h5py.Dataset]:
+    """A dataset for each axis, or none at all. A coordinate variable is its own."""
+    if attributes.get("CLASS") == "DIMENSION_SCALE":
+        return [dataset] if dataset.ndim == 1 else []
+    try:
+        references = dataset.attrs.get("DIMENSION_LIST", ())
+        scales = [dataset.file[axis[0]] for axis in references if len(axis)]
+    except (KeyError, OSError, TypeError, ValueError):  # left dangling by copying the dataset alone
+        return []
+    return scales if len(scales) == dataset.ndim and all(scale.name for scale in scales) else []
+
+
+def _dimension_length(scale: h5py.Dataset, stored: int) -> int:
+    """An unlimited dimension is as long as its longest variable, though each is stored only as far as written."""
+    if scale.maxshape[0] is not None:
+        return stored
+    users = [(scale.file[reference], axis) for reference, axis in scale.attrs.get("REFERENCE_LIST", ())]
+    own = 0 if _is_bare_dimension(attributes_of(scale)) else scale.shape[0]
+    return max(stored, own, *(user.shape[axis] for user, axis in users))
+
+
+def _has_default_fill(dataset: h5py.Dataset) -> bool:
+    return bool(dataset.fillvalue == cf.DEFAULT_FILLS[dataset.dtype.str[1:]])
+
+
+def _is_bare_dimension(attributes: dict[str, Any]) -> bool:
+    return str(attributes.get("NAME")).startswith("This is a netCDF dimension but not a netCDF variable")
+
+
+def _own_key(dataset: h5py.Dataset) -> str:
+    """A dataset's path in its own file; its `name` may be that of the link that led to it."""
+    return dataset.file[dataset.ref].name

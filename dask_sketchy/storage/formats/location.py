@@ -1,9 +1,11 @@
 """Where a file or a folder is. Formats read through this, and so work on any kind of location."""
 
+import gc
 import hashlib
 import io
 import mmap
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,6 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from dask_sketchy.errors import DataError
 from dask_sketchy.storage.reading import Buffer
 
 Span = tuple[int, int | None]
@@ -20,10 +23,17 @@ Span = tuple[int, int | None]
 WHOLE: Span = (0, None)
 
 
+class Forbidden(DataError):
+    """A server's refusal. Some refuse to say that a file is absent."""
+
+
 class Location(ABC):
     """A file or a folder, described so that any process can find it. A `key` is a path below a folder."""
 
-    remote = False
+    concurrency = 1
+    """How many reads should be in flight at once."""
+    listable = True
+    """Whether `keys` can be trusted to name every file."""
 
     @property
     @abstractmethod
@@ -39,8 +49,11 @@ class Location(ABC):
         """Another file in the same folder."""
 
     @abstractmethod
+    def is_file(self) -> bool: ...
+
     def stream(self) -> IO[bytes]:
         """The file, open for reading and seeking."""
+        return io.BufferedReader(_Stream(self), 2**16)
 
     @abstractmethod
     def read(self, key: str = "", span: Span = WHOLE, buffer: Buffer | None = None) -> Any | None:
@@ -59,12 +72,41 @@ class Location(ABC):
         """Names of the folders directly below `key`, as far as they can be listed."""
 
     @abstractmethod
-    def keys(self, key: str = "") -> Iterator[str] | None:
-        """Every file below the folder `key`, relative to it; None if they cannot be listed."""
+    def keys(self, key: str = "") -> Iterator[str]:
+        """Every file below the folder `key`, relative to it."""
 
     @abstractmethod
     def stamp(self, key: str = "") -> str | None:
         """A digest that changes when the file, or any file below the folder, is written."""
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, location: Location) -> None:
+        self.location, self.position = location, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.location.size())[whence]
+        return self.position
+
+    def readinto(self, into: Any) -> int:
+        # h5py holds its lock while it waits here. If fsspec's thread collected an h5py object meanwhile,
+        # it would wait for that lock, and neither would ever go on.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            data = self.location.view(self.position, self.position + len(into))
+        finally:
+            if collecting:
+                gc.enable()
+        into[: len(data)] = data
+        self.position += len(data)
+        return len(data)
 
 
 @dataclass(frozen=True)
@@ -82,6 +124,9 @@ class LocalPath(Location):
 
     def beside(self, filename: str) -> "LocalPath":
         return LocalPath(str(Path(self.path).parent / filename))
+
+    def is_file(self) -> bool:
+        return Path(self.path).is_file()
 
     def stream(self) -> IO[bytes]:
         return Path(self.path).open("rb")
@@ -103,9 +148,7 @@ class LocalPath(Location):
     def view(self, start: int, stop: int) -> memoryview:
         skip = start % mmap.ALLOCATIONGRANULARITY
         with io.FileIO(self.path) as file:
-            pages = mmap.mmap(
-                file.fileno(), skip + stop - start, access=mmap.ACCESS_READ, offset=start - skip
-            )
+            pages = mmap.mmap(file.fileno(), skip + stop - start, access=mmap.ACCESS_READ, offset=start - skip)
         return memoryview(pages)[skip:]
 
     def size(self) -> int:
@@ -131,6 +174,11 @@ class LocalPath(Location):
 
 def join(*keys: str) -> str:
     return "/".join(filter(None, keys))
+
+
+def natural_key(name: str) -> list[int | str]:
+    """Sorts `part2` before `part10`."""
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"(\d+)", name))]
 
 
 def digest(facts: Iterable[object]) -> str:

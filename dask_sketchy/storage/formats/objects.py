@@ -1,38 +1,66 @@
-"""Arrays handed in as objects. Those that lie in a file are described by it, so that workers reopen it."""
+"""Arrays handed in as objects. Those that lie in a file are described by it, so that workers reopen it.
 
+An object's values are what indexing it gives: no attribute is applied that its own library would not apply.
+"""
+
+import json
 import mmap
 import os
 import sys
+import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dask_sketchy.storage.formats.catalog import sparse_refusal
-from dask_sketchy.storage.formats.hdf5 import Hdf5Source
-from dask_sketchy.storage.formats.location import LocalPath
+from dask_sketchy.storage.formats.cf import PACKING
+from dask_sketchy.storage.formats.codecs import native
+from dask_sketchy.storage.formats.detect import open_catalog
+from dask_sketchy.storage.formats.location import LocalPath, Location
 from dask_sketchy.storage.formats.raw import RawSource
-from dask_sketchy.storage.formats.zarr import ZarrSource
+from dask_sketchy.storage.formats.zipped import ZipFolder
 from dask_sketchy.storage.memory import DaskSource, MemorySource
-from dask_sketchy.storage.source import Source
+from dask_sketchy.storage.source import Box, Source
+from dask_sketchy.text import printable
+
+NO_MARKS = ("nan", "[nan]", "AAAAAAAA+H8=")
+"""NaN as a fill value, as xarray, h5py and Zarr spell it. It needs no decoding."""
 
 
-def object_source(array: Any) -> Source:
-    if _is(array, "scipy.sparse", "sparray") or _is(array, "scipy.sparse", "spmatrix"):
-        raise sparse_refusal(f"The {type(array).__name__}")
+def object_source(array: Any, dataset: str | None = None) -> Source:
+    if any(_is(array, *kind) for kind in [("h5py", "Group"), ("zarr", "Group"), ("xarray", "Dataset")]):
+        return object_source(_member(array, dataset))
+    if dataset is not None:
+        raise ValueError(f"dataset={dataset!r} chooses an array in a file, but the source is an array; leave it out.")
+    if _is(array, "xarray", "DataArray"):
+        from dask_sketchy.storage.formats.labelled import labelled_source
+
+        _check_dense(array.variable._data)
+        return _noting_packing(labelled_source(array), array.attrs)
+    _check_dense(array)
     if _is(array, "dask.array", "Array"):
         return DaskSource(array)
     if _is(array, "h5py", "Dataset"):
-        if array.file.driver == "sec2" and array.file.mode == "r":
-            location = LocalPath.of(array.file.filename)
-            return Hdf5Source(location, f"{location.name}:{array.name[1:]}", array)
-        return _held(array, "the HDF5 dataset")
+        return _noting_packing(_hdf5(array), array.attrs)
     if _is(array, "zarr", "Array"):
-        if type(array.store).__name__ == "LocalStore":
-            location = LocalPath.of(array.store.root / array.path)
-            return ZarrSource(location, location.name, "")
-        return _held(array, "the Zarr array")
-    return _mapped(array) or MemorySource(np.asanyarray(array))
+        return _noting_packing(_zarr(array), array.attrs)
+    if _is(array, "netCDF4", "Variable"):
+        catalog = open_catalog(LocalPath.of(array.group().filepath()))
+        return catalog.source(f"{array.group().path}/{array.name}")
+    return _mapped(array) or _in_memory(array)
+
+
+class HeldSource(MemorySource):
+    """An h5py or Zarr array that no other process could open. Like a NumPy array, it is read where it is."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        super().__init__(array, name)
+        self.dtype, self.chunks = native(array.dtype), array.chunks
+
+    def _read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
+        return np.asarray(self.array[box], self.dtype)
 
 
 def _is(thing: Any, module: str, kind: str) -> bool:
@@ -40,10 +68,96 @@ def _is(thing: Any, module: str, kind: str) -> bool:
     return isinstance(thing, getattr(sys.modules.get(module), kind, ()))
 
 
-def _held(array: Any, name: str) -> Source:
-    source = MemorySource(array, name)
-    source.chunks = array.chunks
+def _check_dense(array: Any) -> None:
+    kinds = [("scipy.sparse", "sparray"), ("scipy.sparse", "spmatrix"), ("sparse", "SparseArray")]
+    block = array._meta if _is(array, "dask.array", "Array") else array
+    if any(_is(block, *kind) for kind in kinds):
+        raise sparse_refusal(f"The {type(block).__name__}")
+
+
+def _member(group: Any, dataset: str | None) -> Any:
+    names = list(group.keys())
+    matrices = [name for name in names if getattr(group[name], "ndim", 0) >= 2]
+    if dataset is None and len(matrices) == 1:
+        return group[matrices[0]]
+    if dataset is None or dataset not in group:
+        raise ValueError(
+            f"Choose an array of the {type(group).__name__} with dataset= (got {dataset!r}). "
+            f"It holds: {printable(', '.join(map(str, names[:50]))) or 'nothing'}."
+        )
+    return group[dataset]
+
+
+def _noting_packing(source: Source, attributes: Mapping[str, Any]) -> Source:
+    found = [name for name in PACKING if name in attributes and str(attributes[name]) not in NO_MARKS]
+    if found:
+        source.remarks = (
+            f"{printable(source.name)} has {' and '.join(found)}, but an array object is read as it is. "
+            "Pass the path of its file to have its values decoded.",
+        )
     return source
+
+
+def _hdf5(dataset: Any) -> Source:
+    from dask_sketchy.storage.formats.hdf5 import dimension_names
+    from dask_sketchy.storage.formats.hdf5_source import hdf5_source
+
+    if not dataset.id.valid:
+        raise ValueError("The HDF5 dataset belongs to a file that is closed; keep it open, or pass its path.")
+    file, source = dataset.file, HeldSource(dataset, "the HDF5 dataset")
+    writing = file.mode != "r"
+    # From version 3 of the superblock, a file that is being written is marked so, and no one else can open it.
+    shareable = not file.swmr_mode and not (writing and file.id.get_create_plist().get_version()[0] >= 3)
+    if file.driver == "sec2" and shareable and dataset.name and _is_open_as(file.filename, file.id.get_vfd_handle()):
+        if writing:
+            file.flush()
+        location, key = LocalPath.of(file.filename), file[dataset.ref].name
+        reopened = hdf5_source(location, f"{location.name}:{key[1:]}", key, dataset, ours=writing)
+        reopened.dims = dimension_names(dataset)
+        return reopened
+    source.dims = dimension_names(dataset)
+    return source
+
+
+def _is_open_as(path: str, descriptor: int) -> bool:
+    """Whether the path still leads to the open file: it may be relative, or the file moved or replaced."""
+    return Path(path).is_file() and os.path.samestat(Path(path).stat(), os.fstat(descriptor))
+
+
+def _zarr(array: Any) -> Source:
+    from zarr.buffer import default_buffer_prototype
+
+    from dask_sketchy.storage.formats.zarr import Node, dimension_names
+    from dask_sketchy.storage.formats.zarr_chunks import refuse_pickle
+    from dask_sketchy.storage.formats.zarr_source import ZarrSource
+
+    files = array.metadata.to_buffer_dict(default_buffer_prototype())
+    metadata = json.loads((files.get("zarr.json") or files[".zarray"]).to_bytes())
+    refuse_pickle("The Zarr array", metadata)
+    source: Source
+    if location := _store_location(array.store):
+        name = f"{location.name}:{array.path}" if array.path else location.name
+        source = ZarrSource(location, name, array.path, metadata)
+    else:
+        source = HeldSource(array, "the Zarr array")
+    source.dims = dimension_names(Node(metadata, dict(array.attrs)))
+    return source
+
+
+def _store_location(store: Any) -> Location | None:
+    """Where a store lies. A subclass or a wrapper may do anything on a read, so it is never bypassed."""
+    from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+    if type(store) is LocalStore:
+        return LocalPath.of(store.root)
+    if type(store) is ZipStore and store.read_only and zipfile.is_zipfile(store.path):
+        return ZipFolder(LocalPath.of(store.path), strip_top=False)
+    if type(store) is FsspecStore and {"http", "s3", "gs", "abfs"} & set(np.ravel(store.fs.protocol)):
+        from dask_sketchy.storage.formats.urls import Url
+
+        options = {name: value for name, value in store.fs.storage_options.items() if name != "asynchronous"}
+        return Url(store.fs.unstrip_protocol(store.path), options)
+    return None
 
 
 def _mapped(array: Any) -> Source | None:
@@ -59,3 +173,16 @@ def _mapped(array: Any) -> Source | None:
     offset = whole.offset + array.ctypes.data - whole.ctypes.data
     path = os.fspath(whole.filename)
     return RawSource(LocalPath.of(path), path, array.shape, array.dtype, offset, array.strides)
+
+
+def _in_memory(array: Any) -> Source:
+    values = np.asanyarray(array)
+    if values.dtype == object and values.ndim == 0:
+        raise TypeError(
+            f"The source is a {type(array).__name__}; give a path, a URL, a list of them, or a NumPy, Dask, "
+            "Zarr, h5py or xarray array."
+        )
+    source = MemorySource(values)
+    if np.ma.isMaskedArray(values) and values.dtype.kind in "biu":
+        source.dtype = np.result_type(values.dtype, np.float32)  # to hold NaN
+    return source

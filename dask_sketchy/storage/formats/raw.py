@@ -1,19 +1,18 @@
 """Arrays that lie uncompressed in a file: .npy, ENVI, netCDF 3, contiguous HDF5 and memory maps."""
 
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
 from dask_sketchy.errors import DataError
+from dask_sketchy.storage.formats.codecs import native
 from dask_sketchy.storage.formats.location import Location, identity
-from dask_sketchy.storage.grid import box_shape, flat_chunks
+from dask_sketchy.storage.grid import box_shape
 from dask_sketchy.storage.source import Box, Reader, Source
 from dask_sketchy.text import printable
 
 REQUEST_BYTES = 2**22
-REQUESTS_IN_FLIGHT = 16
 
 
 class RawSource(Source):
@@ -29,12 +28,12 @@ class RawSource(Source):
         strides: tuple[int, ...] | None = None,
     ) -> None:
         self.location, self.name, self.shape = location, name, shape
-        self.stored, self.dtype = stored, stored.newbyteorder("=")
+        self.stored, self.dtype = stored, native(stored)
         self.offset, self.strides = offset, strides or dense_strides(shape, stored, range(len(shape)))
         if 0 not in shape:
             self._check_size()
-            if location.remote:
-                self.chunks, self.chunkwise, self.concurrency = self._spans(), True, REQUESTS_IN_FLIGHT
+            if location.concurrency > 1:
+                self.chunks, self.chunkwise, self.concurrency = self._spans(), True, location.concurrency
 
     def open(self) -> AbstractContextManager[Reader]:
         return nullcontext(self._read)
@@ -61,10 +60,8 @@ class RawSource(Source):
 
     def _spans(self) -> tuple[int, ...]:
         """Chunks of adjacent bytes, so that each takes one request."""
-        order = sorted(range(len(self.shape)), key=lambda axis: -self.strides[axis])
-        spacing = (self._byte([n - 1 for n in self.shape]) - self.offset) // math.prod(self.shape) + 1
-        lengths = flat_chunks(tuple(self.shape[axis] for axis in order), REQUEST_BYTES // spacing)
-        return tuple(lengths[order.index(axis)] for axis in range(len(order)))  # type: ignore[misc]
+        pairs = zip(self.shape, self.strides, strict=True)
+        return tuple(max(1, min(length, REQUEST_BYTES // max(1, stride))) for length, stride in pairs)
 
 
 def dense_strides(shape: tuple[int, ...], dtype: np.dtype, order: Sequence[int]) -> tuple[int, ...]:

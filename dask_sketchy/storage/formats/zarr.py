@@ -1,40 +1,160 @@
-"""Zarr arrays."""
+"""Zarr stores: plain groups and arrays, xarray's, AnnData's and OME-Zarr."""
 
+import base64
+import json
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-import zarr
+import numpy as np
 
-from dask_sketchy.storage.formats.catalog import Catalog, Entry
-from dask_sketchy.storage.formats.location import Location, identity
-from dask_sketchy.storage.source import Reader, Source
+from dask_sketchy.storage.formats import cf
+from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
+from dask_sketchy.storage.formats.location import LocalPath, join, natural_key
+from dask_sketchy.storage.formats.zarr_chunks import Metadata
+from dask_sketchy.storage.formats.zarr_source import ZarrSource
+from dask_sketchy.storage.source import Source
+
+MAX_METADATA_BYTES = 2**28
 
 
-class ZarrSource(Source):
-    def __init__(self, location: Location, name: str, key: str) -> None:
-        self.location, self.name, self.key = location, name, key
-        array = zarr.open_array(location.name, path=key, mode="r")
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), array.chunks
+@dataclass(frozen=True)
+class Node:
+    """An array or a group."""
 
-    @contextmanager
-    def open(self) -> Iterator[Reader]:
-        array = zarr.open_array(self.location.name, path=self.key, mode="r")
-        yield lambda box, out: array[box].astype(self.dtype, copy=False)
+    metadata: Metadata
+    attributes: dict[str, Any]
 
-    def identity(self) -> str | None:
-        return identity(self.location.stamp(self.key), self.key)
+    @property
+    def is_array(self) -> bool:
+        return "shape" in self.metadata
+
+    @property
+    def multiscale(self) -> dict[str, Any] | None:
+        """OME-Zarr's description of an image, whose first dataset has the full resolution."""
+        found = self.attributes.get("ome", self.attributes)
+        found = found.get("multiscales") if isinstance(found, dict) else None
+        return found[0] if isinstance(found, list) and found and found[0].get("datasets") else None
 
 
 class ZarrCatalog(Catalog):
     format = "Zarr"
 
     def scan(self) -> Iterator[Entry]:
-        root = zarr.open(self.location.name, mode="r")
-        for name, node in [("", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None):
-            if isinstance(node, zarr.Array):
-                yield Entry(name, node.shape, str(node.dtype), node.dtype.kind in "biufc")
+        nodes = dict(self._walk(""))
+        auxiliary = cf.auxiliary_names({path: node.attributes for path, node in nodes.items()})
+        for path, node in nodes.items():
+            if image := node.multiscale:
+                auxiliary.update(join(path, level["path"]) for level in image["datasets"][1:])
+        for path, node in nodes.items():
+            if node.is_array:
+                dtype, numeric = _type_name(node.metadata)
+                yield Entry(path, tuple(node.metadata["shape"]), dtype, numeric, path in auxiliary)
+            elif (shape := sparse_shape(node.attributes)) is not None:
+                yield Entry(path, shape, "sparse")
+
+    def default(self) -> str:
+        root = self._node("") or Node({}, {})
+        if root.is_array:
+            return ""
+        if image := root.multiscale:
+            return image["datasets"][0]["path"]
+        if is_anndata(root.attributes, self.location.folders()) and self._node("X"):
+            return "X"
+        return super().default()
 
     def find(self, name: str) -> Source | None:
-        if name not in [entry.name for entry in self.entries]:
+        if (node := self._node(name)) is None:
             return None
-        return ZarrSource(self.location, self.label(name), name)
+        if image := None if node.is_array else node.multiscale:
+            return self.find(join(name, image["datasets"][0]["path"]))
+        if not node.is_array:
+            if sparse_shape(node.attributes) is not None:
+                raise sparse_refusal(self.label(name))
+            return None
+        stored = ZarrSource(self.location, self.label(name), name, node.metadata)
+        image = (self._parent(name) or Node({}, {})).multiscale
+        stored.dims = dimension_names(node, image)
+        return cf.Variable(stored, _cf_attributes(node, stored, bool(image)), partial(self._neighbour, name))
+
+    def _neighbour(self, path: str, name: str) -> Source | None:
+        if not path:
+            return self._outer().find(name) if isinstance(self.location, LocalPath) else None
+        return next(filter(None, map(self.find, cf.scopes(path, name))), None)
+
+    def _parent(self, path: str) -> Node | None:
+        if not path:
+            return self._outer()._node("") if isinstance(self.location, LocalPath) else None
+        return self._node(path.rpartition("/")[0])
+
+    def _outer(self) -> "ZarrCatalog":
+        """The group that this store may be an array of."""
+        return ZarrCatalog(self.location.beside(""))
+
+    def _walk(self, path: str) -> Iterator[tuple[str, Node]]:
+        if (node := self._node(path)) is None:
+            return
+        yield path, node
+        if not node.is_array and sparse_shape(node.attributes) is None:
+            for member in sorted(self._members(path, node), key=natural_key):
+                yield from self._walk(join(path, member))
+
+    def _members(self, path: str, group: Node) -> set[str]:
+        """Consolidated metadata goes stale, so it only supplies names where there is no listing."""
+        members = set(self.location.folders(path))
+        if not self.location.listable:
+            root = group if not path else self._node("") or group
+            listing = root.metadata.get("consolidated_metadata") or self._json(".zmetadata") or {}
+            paths = [join(path, level["path"]) for level in (group.multiscale or {}).get("datasets", ())]
+            prefix = path and f"{path}/"
+            below = (p.removeprefix(prefix) for p in (*listing.get("metadata", ()), *paths) if p.startswith(prefix))
+            members.update(p.partition("/")[0] for p in below if p and not p.startswith("."))
+        return members
+
+    def _node(self, path: str) -> Node | None:
+        if (metadata := self._json(join(path, "zarr.json"))) is not None:
+            return Node(metadata, metadata.get("attributes") or {})
+        for filename in (".zarray", ".zgroup"):
+            if (metadata := self._json(join(path, filename))) is not None:
+                return Node(metadata, self._json(join(path, ".zattrs")) or {})
+        return None
+
+    def _json(self, key: str) -> dict[str, Any] | None:
+        if ".." in key.split("/"):
+            return None
+        data = self.location.read(key, (0, MAX_METADATA_BYTES) if self.location.concurrency == 1 else (0, None))
+        try:
+            return None if data is None else dict(json.loads(bytes(data)))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{key} is not valid metadata ({error})") from None
+
+
+def dimension_names(array: Node, image: dict[str, Any] | None = None) -> tuple[str, ...] | None:
+    axes = [axis["name"] if isinstance(axis, dict) else axis for axis in (image or {}).get("axes", ())]
+    names = array.metadata.get("dimension_names") or array.attributes.get("_ARRAY_DIMENSIONS") or axes
+    usable = len(set(names)) == len(names) == len(array.metadata["shape"])
+    return tuple(names) if usable and all(isinstance(name, str) for name in names) else None
+
+
+def _cf_attributes(array: Node, stored: ZarrSource, is_image: bool) -> dict[str, Any]:
+    """xarray keeps `_FillValue` as the fill value in version 2, and in base64 for floats in version 3."""
+    attributes = dict(array.attributes)
+    if array.metadata["zarr_format"] == 2 and "_ARRAY_DIMENSIONS" in attributes and not is_image:
+        if array.metadata.get("fill_value") is not None:
+            attributes.setdefault("_FillValue", stored.fill)
+    elif isinstance(fill := attributes.get("_FillValue"), str) and len(fill) == 12 and fill.endswith("="):
+        (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
+    return attributes
+
+
+def _type_name(metadata: Metadata) -> tuple[str, bool]:
+    """What to call an array's type, and whether it is numeric."""
+    spelled = metadata.get("data_type", metadata.get("dtype"))
+    if not isinstance(spelled, str):
+        return str(spelled.get("name")) if isinstance(spelled, dict) else "structured", False
+    try:
+        return np.dtype(spelled).name, np.dtype(spelled).kind in "biufc"
+    except TypeError:
+        return spelled, False

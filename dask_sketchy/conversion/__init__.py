@@ -1,0 +1,1 @@
+"""Writing arrays, videos and images as checksummed Zarr, in tiles that suit partial reading."""

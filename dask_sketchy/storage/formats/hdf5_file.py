@@ -1,0 +1,76 @@
+"""Opening HDF5 files, and reading their attributes and filters."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dask_sketchy.errors import DataError, require
+from dask_sketchy.storage.formats.cf import text
+from dask_sketchy.storage.formats.location import LocalPath, Location
+from dask_sketchy.text import printable
+
+
+@contextmanager
+def open_hdf5(location: Location, *, ours: bool = False) -> Iterator[h5py.File]:
+    """The file, read-only. With `ours`, the caller has it open for writing, so its lock is no warning."""
+    with ExitStack() as stack:
+        if isinstance(location, LocalPath):
+            yield stack.enter_context(_open_path(location.path, ours))
+        else:
+            yield stack.enter_context(h5py.File(stack.enter_context(location.stream()), "r"))
+
+
+def _open_path(path: str, ours: bool) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "already open for write" in str(error):
+            raise DataError(
+                f"{printable(path)} is marked as open for writing. If no program is writing it, one left it "
+                "so; clear the mark with `h5clear -s` from the HDF5 tools."
+            ) from None
+        if error.errno == errno.EAGAIN and not ours:
+            raise DataError(
+                f"{printable(path)} is locked by a program that has it open for writing; close it there first."
+            ) from None
+        if "lock" not in str(error).replace("block", ""):
+            raise
+    return h5py.File(path, "r", locking=False)  # network file systems may have no locks
+
+
+def attributes_of(node: h5py.HLObject) -> dict[str, Any]:
+    """The attributes that are numbers or text."""
+    found: dict[str, Any] = {}
+    for name in node.attrs:
+        with suppress(OSError, TypeError, ValueError):  # a type that NumPy lacks
+            value = np.asarray(node.attrs[name])
+            if value.dtype.kind in "iuf":
+                found[name] = value
+            elif value.size == 1 and isinstance(value.item(), str | bytes):
+                found[name] = text(value.item())
+    return found
+
+
+def filters_of(dataset: h5py.Dataset) -> list[int]:
+    properties = dataset.id.get_create_plist()
+    return [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
+
+
+def load_filters(name: str, dataset: h5py.Dataset) -> None:
+    """Register the filters that a dataset needs. Each process must, or HDF5 blames a missing folder."""
+    if dataset.is_virtual:
+        with suppress(ImportError):
+            import_module("hdf5plugin")
+    for number in filters_of(dataset):
+        if not h5py.h5z.filter_avail(number):
+            require("hdf5plugin", "formats", f"HDF5 filter {number} of {printable(name)}")
+        if not h5py.h5z.filter_avail(number):
+            raise DataError(
+                f"{printable(name)} needs HDF5 filter {number}, which neither h5py nor hdf5plugin has; "
+                "set HDF5_PLUGIN_PATH to a folder that holds it."
+            )

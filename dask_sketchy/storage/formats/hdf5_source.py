@@ -1,0 +1,190 @@
+"""One HDF5 dataset, read in the quickest way that its layout allows.
+
+h5py takes one lock for every call, decompression included. So contiguous data is mapped, and chunks in the
+common encodings are fetched as they are stored and decoded outside the lock.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dask_sketchy.errors import DataError
+from dask_sketchy.storage.formats.catalog import check_chunk, unwritten_note
+from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding, native
+from dask_sketchy.storage.formats.hdf5_file import filters_of, load_filters, open_hdf5
+from dask_sketchy.storage.formats.hdf5_virtual import absent_note, members_of
+from dask_sketchy.storage.formats.location import LocalPath, Location, identity
+from dask_sketchy.storage.formats.raw import RawSource
+from dask_sketchy.storage.grid import box_shape
+from dask_sketchy.storage.reading import Buffer
+from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.text import printable
+
+FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 32001: "blosc", 32015: "zstd"}
+SMALLEST_DIRECT_CHUNK = 2**13
+"""Bytes below which HDF5's own loop over many chunks beats ours."""
+
+
+def hdf5_source(
+    location: Location,
+    name: str,
+    key: str,
+    dataset: h5py.Dataset,
+    shape: tuple[int, ...] | None = None,
+    *,
+    ours: bool = False,
+) -> Source:
+    """The dataset at `key`, padded with its fill value to `shape` if that is given."""
+    if dataset.shape is None:
+        raise DataError(f"{printable(name)} is empty: it has a type but no shape. Choose another array.")
+    source = Hdf5Source(location, name, key, dataset, shape or dataset.shape, ours)
+    mappable = dataset.chunks is None and source.is_plain and source.is_written and not source.linked
+    offset = dataset.id.get_offset() if mappable else None  # a compact dataset has none
+    return source if offset is None else RawSource(location, name, dataset.shape, dataset.dtype, offset)
+
+
+class Hdf5Source(Source):
+    def __init__(
+        self, location: Location, name: str, key: str, dataset: h5py.Dataset, shape: tuple[int, ...], ours: bool
+    ) -> None:
+        self.location, self.name, self.key, self.ours = location, name, key, ours
+        self.shape, self.chunks, self.dtype = shape, dataset.chunks, decoded_type(dataset.dtype)
+        self.is_plain = _is_plain(dataset) and shape == dataset.shape
+        self.is_written = dataset.chunks is not None or dataset.id.get_storage_size() > 0
+        self.linked = bool(dataset.is_virtual or dataset.external)
+        self.encoding: Encoding | None = None
+        load_filters(name, dataset)
+        if dataset.is_virtual:
+            self.chunks = self._member_chunks(dataset)
+        elif dataset.chunks is not None:
+            check_chunk(name, dataset.chunks, dataset.dtype)
+            self.encoding = self._direct_encoding(dataset)
+        if self.encoding:
+            self.chunkwise, self.concurrency = True, location.concurrency
+
+    @contextmanager
+    def open(self) -> Iterator[Reader]:
+        with self._dataset() as dataset:
+            load_filters(self.name, dataset)
+            if self.encoding is None:
+                yield partial(self._read_sliced, dataset)
+            else:
+                decode = Decoder(self.encoding, reuse=self.concurrency == 1)
+                yield partial(self._read_direct, dataset, self._fetcher(dataset, decode.nbytes), decode)
+
+    def identity(self) -> str | None:
+        stamps = [self.location.stamp()]
+        if self.linked:
+            with self._dataset() as dataset:
+                members = members_of(dataset, self.location.name) if dataset.is_virtual else []
+            stamps += [m.location.stamp() if m.location else "absent" for m in members] or [None]
+        return identity(*stamps, self.key, self.shape)
+
+    def notes(self) -> list[str]:
+        with self._dataset() as dataset:
+            fill = dataset.fillvalue
+            if dataset.is_virtual:
+                found = absent_note(self.name, members_of(dataset, self.location.name), fill)
+            elif dataset.chunks is None:
+                found = unwritten_note(self.name, self.is_written or self.linked, 1, fill)
+            else:
+                total = math.prod(-(-n // chunk) for n, chunk in zip(self.shape, dataset.chunks, strict=True))
+                found = unwritten_note(self.name, dataset.id.get_num_chunks(), total, fill)
+        return [*found, *self.remarks]
+
+    @contextmanager
+    def _dataset(self) -> Iterator[h5py.Dataset]:
+        with open_hdf5(self.location, ours=self.ours) as file:
+            yield file[self.key]
+
+    def _member_chunks(self, dataset: h5py.Dataset) -> tuple[int, ...] | None:
+        """A virtual dataset has no chunks, but cutting across its sources' would decode them many times."""
+        if not isinstance(self.location, LocalPath):
+            raise DataError(
+                f"{printable(self.name)} is a virtual dataset, whose sources HDF5 cannot follow over a URL; "
+                "download it with its sources."
+            )
+        found = next((m.chunks for m in members_of(dataset, self.location.path, 1) if m.chunks), None)
+        return (1,) * (len(self.shape) - len(found)) + found[-len(self.shape) :] if found else None
+
+    def _direct_encoding(self, dataset: h5py.Dataset) -> Encoding | None:
+        steps = [FILTERS.get(number, "another") for number in filters_of(dataset)]
+        encoding = Encoding.of(dataset.chunks, dataset.dtype, range(dataset.ndim), steps)
+        # A file may leave its edge chunks unfiltered, which only their size reveals.
+        if not self.is_plain or not encoding or (steps and not encoding.compressor):
+            return None
+        return encoding if encoding.nbytes >= SMALLEST_DIRECT_CHUNK or self.location.concurrency > 1 else None
+
+    def _read_sliced(self, dataset: h5py.Dataset, box: Box, out: np.ndarray | None) -> np.ndarray:
+        values = np.asarray(dataset[box])
+        if values.shape != box_shape(box):
+            padding = [(0, wanted - got) for wanted, got in zip(box_shape(box), values.shape, strict=True)]
+            values = np.pad(values, padding, constant_values=dataset.fillvalue)
+        if values.dtype.names and self.dtype.kind == "c":
+            real, imaginary = _complex_fields(values.dtype) or ()
+            pairs, values = values, np.empty(values.shape, self.dtype)
+            values.real, values.imag = pairs[real], pairs[imaginary]
+        return values.astype(self.dtype, copy=False)
+
+    def _read_direct(
+        self, dataset: h5py.Dataset, fetch: Any, decode: Decoder, box: Box, out: np.ndarray | None
+    ) -> np.ndarray:
+        skipped, data = fetch(tuple(part.start for part in box))
+        if skipped or data is None or (decode.encoding.compressor and len(data) == decode.nbytes):
+            return self._read_sliced(dataset, box, out)
+        return decode(data, box_shape(box), out)
+
+    def _fetcher(self, dataset: h5py.Dataset, nbytes: int) -> Any:
+        """A function from a chunk's corner to its mask of skipped filters, and its bytes if it has any."""
+        if self.concurrency > 1:
+            index = _chunk_index(self.location, self.key, self.location.stamp() or id(self))
+            return partial(_fetch_remote, self.location, index)
+        # Room for a chunk that compression made larger; h5py reads the rare one that is larger still.
+        return partial(_fetch_local, dataset.id, Buffer().array((nbytes + nbytes // 64 + 256,), BYTE))
+
+
+def _fetch_local(dataset: Any, buffer: np.ndarray, corner: tuple[int, ...]) -> tuple[int, Any]:
+    try:
+        return dataset.read_direct_chunk(corner, out=buffer)
+    except (OSError, RuntimeError, ValueError):  # slicing fills an unwritten chunk, and reports a damaged one
+        return 0, None
+
+
+def _fetch_remote(location: Location, index: dict[tuple[int, ...], Any], corner: tuple[int, ...]) -> tuple[int, Any]:
+    if (chunk := index.get(corner)) is None:
+        return 0, None
+    return chunk.filter_mask, location.view(chunk.byte_offset, chunk.byte_offset + chunk.size)
+
+
+@lru_cache(8)
+def _chunk_index(location: Location, key: str, version: object) -> dict[tuple[int, ...], Any]:
+    """Where each chunk lies, so that requests need not wait for h5py's lock. Listed once in a process."""
+    chunks: list[Any] = []
+    with open_hdf5(location) as file:
+        file[key].id.chunk_iter(chunks.append)
+    return {chunk.chunk_offset: chunk for chunk in chunks}
+
+
+def _is_plain(dataset: h5py.Dataset) -> bool:
+    """Whether the stored bytes are NumPy's own. HDF5 also has 12-bit integers, VAX floats and the like."""
+    dtype = dataset.dtype
+    return dtype.kind in "biufc" and dataset.id.get_type() == h5py.h5t.py_create(dtype, logical=True)
+
+
+def decoded_type(dtype: np.dtype) -> np.dtype:
+    """The type of the values that are read: native, and complex for a pair of real and imaginary parts."""
+    if fields := _complex_fields(dtype):
+        return np.result_type(dtype[fields[0]], dtype[fields[1]], np.complex64)
+    return np.dtype(native(dtype).str) if dtype.kind in "biufc" else dtype
+
+
+def _complex_fields(dtype: np.dtype) -> tuple[str, ...] | None:
+    names = dtype.names or ()
+    spellings = [("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i")]
+    paired = tuple(name.lower() for name in names) in spellings
+    return names if paired and all(dtype[name].kind in "iuf" for name in names) else None

@@ -1,0 +1,185 @@
+"""Several arrays as one, joined along the first axis."""
+
+import copy
+import itertools
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+
+import numpy as np
+
+from dask_sketchy.errors import require, warn
+from dask_sketchy.storage.formats.boxes import between, overlap, read_box, relative
+from dask_sketchy.storage.formats.location import identity
+from dask_sketchy.storage.grid import box_shape
+from dask_sketchy.storage.matrix import MAX_BLOCKS
+from dask_sketchy.storage.source import Box, Chunks, Coordinate, Reader, Source
+from dask_sketchy.text import printable
+
+MOST_OPEN = 32
+MOST_NOTES = 5
+
+
+class JoinedSource(Source):
+    def __init__(self, parts: Sequence[Source]) -> None:
+        first = parts[0]
+        for part in parts:
+            _check_fit(first, part)
+        self.parts = [part for part in parts if part.shape[0]] or [first]
+        self.edges = [0, *itertools.accumulate(part.shape[0] for part in self.parts)]
+        self.name = f"{first.name} and {len(parts) - 1} more"
+        self.shape, self.dims, self.units = (self.edges[-1], *first.shape[1:]), first.dims, first.units
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+        self.chunks = self._chunks()
+        self.chunkwise = any(part.chunkwise for part in parts)
+        self.concurrency = min(part.concurrency for part in parts)
+
+    @contextmanager
+    def open(self) -> Iterator[Reader]:
+        with closing(_Readers(self.parts, evict=self.concurrency == 1)) as readers:
+            yield lambda box, out: self._read(readers, box, out)
+
+    def identity(self) -> str | None:
+        return identity(*(part.identity() for part in self.parts))
+
+    def notes(self) -> list[str]:
+        found = [note for part in self.parts for note in part.notes()]
+        if len(found) > MOST_NOTES:
+            found[MOST_NOTES:] = [f"{len(found) - MOST_NOTES} more such notes on {printable(self.name)} are not shown."]
+        return [*found, *self._misaligned(), *self.remarks]
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        each = [part.coordinates() for part in self.parts]
+        joined = {}
+        for name, coordinate in each[0].items():
+            pieces = [coordinates[name] for coordinates in each if name in coordinates]
+            if not self._runs_along(coordinate):
+                if all(_equal(piece, coordinate) for piece in pieces):
+                    joined[name] = coordinate
+            elif len(pieces) == len(each):
+                try:
+                    values = [_in_units_of(coordinate, piece) for piece in pieces]
+                    axis = coordinate.dims.index((self.dims or ())[0])
+                    joined[name] = Coordinate(coordinate.dims, np.concatenate(values, axis), coordinate.attrs)
+                except (ImportError, ValueError) as error:
+                    warn(printable(f"The coordinate {name!r} of {self.name} is left out: {error}"))
+        return joined
+
+    def _runs_along(self, coordinate: Coordinate) -> bool:
+        return self.dims is not None and self.dims[0] in coordinate.dims
+
+    def _misaligned(self) -> Iterator[str]:
+        """A file with its latitudes reversed has the right shape, and the wrong meaning."""
+        fixed = {n: c for n, c in self.parts[0].coordinates().items() if c.dims and not self._runs_along(c)}
+        for part in self.parts[1:] if fixed else ():
+            for name, coordinate in part.coordinates().items():
+                if name in fixed and not _equal(coordinate, fixed[name]):
+                    yield printable(
+                        f"The coordinate {name!r} differs between {self.parts[0].name} and {part.name}. "
+                        "Files are joined by position, so put them on one grid first."
+                    )
+                    return
+
+    def _chunks(self) -> Chunks | None:
+        """No chunk spans two files. The other axes are cut as in the first file that has chunks."""
+        model = next((part.chunks for part in self.parts if part.chunks), None)
+        if model is None:
+            return None
+        steps = [(part.shape[0], (part.chunks or model)[0]) for part in self.parts]
+        lengths: list[int] = []
+        for length, step in steps:
+            if isinstance(step, tuple):
+                lengths += step
+            elif len(lengths) + length // step > MAX_BLOCKS // 10:
+                raise ValueError(
+                    f"{printable(self.name)} claim over {MAX_BLOCKS // 10:,} chunks along the first axis, which is "
+                    "the limit for joined files. If their metadata is right, rechunk them."
+                )
+            else:
+                lengths += [step] * (length // step) + [length % step] * bool(length % step)
+        return (tuple(lengths), *model[1:])
+
+    def _read(self, readers: "_Readers", box: Box, out: np.ndarray | None) -> np.ndarray:
+        numbers = between(self.edges, box[0])
+        if len(numbers) == 1 and self.parts[numbers[0]].dtype == self.dtype:
+            return self._read_part(readers, numbers[0], box, out)
+        values = np.empty(box_shape(box), self.dtype) if out is None else out
+        for number in numbers:
+            shared = overlap(box, self._extent(number))
+            values[relative(shared, box)] = self._read_part(readers, number, shared, None)
+        return values
+
+    def _read_part(self, readers: "_Readers", number: int, box: Box, out: np.ndarray | None) -> np.ndarray:
+        part = self.parts[number]
+        try:
+            return read_box(part, readers[number], relative(box, self._extent(number)), out)
+        except Exception as error:
+            if part.name in str(error) or isinstance(error, ImportError | MemoryError):
+                raise
+            raise OSError(f"in {part.name}, {error}") from error
+
+    def _extent(self, number: int) -> Box:
+        return slice(*self.edges[number : number + 2]), *(slice(0, length) for length in self.shape[1:])
+
+
+class _Readers:
+    """Opens the parts as they are needed. With `evict`, it keeps few open: descriptors are limited."""
+
+    def __init__(self, parts: Sequence[Source], *, evict: bool) -> None:
+        self.parts, self.evict, self.lock = parts, evict, threading.Lock()
+        self.opened: dict[int, tuple[Reader, ExitStack]] = {}
+
+    def __getitem__(self, number: int) -> Reader:
+        with self.lock:
+            if number not in self.opened:
+                if self.evict and len(self.opened) >= self._room(number):
+                    self.opened.pop(next(iter(self.opened)))[1].close()
+                stack = ExitStack()
+                part = copy.copy(self.parts[number])  # whatever it loads is freed with it
+                self.opened[number] = stack.enter_context(part.open()), stack
+            return self.opened[number][0]
+
+    def _room(self, number: int) -> int:
+        """Each open part also keeps buffers the size of its chunks."""
+        part = self.parts[number]
+        size = np.prod([np.max(length) for length in part.chunks or part.shape]) * part.dtype.itemsize
+        return max(1, min(MOST_OPEN, 2**25 // int(size)))
+
+    def close(self) -> None:
+        for _, stack in self.opened.values():
+            stack.close()
+
+
+def _check_fit(first: Source, part: Source) -> None:
+    if part.dtype.kind not in "biufc" or not part.shape:
+        raise TypeError(f"{printable(part.name)} is not an array of numbers, so it cannot be joined.")
+    comparisons = [
+        ("shape", first.shape, part.shape, first.shape[1:] != part.shape[1:]),
+        ("dimensions", first.dims, part.dims, first.dims and part.dims and first.dims != part.dims),
+        ("units", first.units, part.units, first.units and part.units and first.units != part.units),
+    ]
+    for what, expected, found, differs in comparisons:
+        if differs:
+            raise ValueError(
+                printable(f"{part.name} has {what} {found!r}, but {first.name} has {expected!r}. ")
+                + "Files are joined along the first axis, and must agree in all else."
+            )
+
+
+def _equal(first: Coordinate, second: Coordinate) -> bool:
+    a, b = first.values, second.values
+    if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
+        return np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
+    return np.array_equal(a, b)
+
+
+def _in_units_of(model: Coordinate, piece: Coordinate) -> np.ndarray:
+    """Files often count time from their own first step."""
+    wanted, units = model.attrs.get("units"), piece.attrs.get("units")
+    if units == wanted:
+        return piece.values
+    if " since " not in str(units) or " since " not in str(wanted):
+        raise ValueError(f"its units are {wanted!r} in one file and {units!r} in another")
+    cftime = require("cftime", "formats", "Joining times that count from different dates")
+    calendar = model.attrs.get("calendar", "standard")
+    return cftime.date2num(cftime.num2date(piece.values, units, calendar), wanted, calendar)

@@ -1,0 +1,142 @@
+"""MATLAB's .mat files, with axes in MATLAB's own order."""
+
+import struct
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cached_property
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from dask_sketchy.storage.formats.catalog import Catalog, Entry, sparse_refusal
+from dask_sketchy.storage.formats.derived import Derived
+from dask_sketchy.storage.formats.hdf5 import Hdf5Catalog
+from dask_sketchy.storage.formats.hdf5_file import attributes_of
+from dask_sketchy.storage.formats.hdf5_source import hdf5_source
+from dask_sketchy.storage.formats.location import Location, identity
+from dask_sketchy.storage.memory import MemorySource
+from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.text import printable
+
+INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {name: name for name in INTEGERS}
+
+_loading = threading.Lock()
+
+
+class Mat73Catalog(Hdf5Catalog):
+    """HDF5 with the axes reversed. Text, dates and objects are stored as integers, so the class decides."""
+
+    format = "MATLAB v7.3"
+
+    def entry(self, path: str, node: h5py.HLObject, attributes: dict[str, Any], auxiliary: bool) -> Entry:
+        entry = super().entry(path, node, attributes, auxiliary)
+        if isinstance(node, h5py.Group):
+            return entry
+        kind = attributes.get("MATLAB_class", "double")
+        shape = tuple(map(int, node[:32].ravel())) if attributes.get("MATLAB_empty") else entry.shape[::-1]
+        return replace(entry, shape=shape) if kind in CLASSES else Entry(path, shape, kind, False)
+
+    def sparse_shape(self, group: h5py.Group) -> tuple[int, ...] | None:
+        rows = attributes_of(group).get("MATLAB_sparse")
+        return None if rows is None else (int(rows), len(group.get("jc", [0])) - 1)
+
+    def read_as(
+        self, location: Location, name: str, key: str, dataset: h5py.Dataset, attributes: dict[str, Any]
+    ) -> Source:
+        entry = self.entry(name, dataset, attributes, False)
+        _check_class(self.label(name), entry)
+        if attributes.get("MATLAB_empty"):
+            raise ValueError(f"{printable(self.label(name))} is empty, with shape {entry.shape}; choose another array.")
+        return Reversed(hdf5_source(location, self.label(name), key, dataset))
+
+
+class Reversed(Derived):
+    def __init__(self, stored: Source) -> None:
+        super().__init__(stored)
+        self.shape, self.chunks = stored.shape[::-1], stored.chunks and stored.chunks[::-1]
+
+    def derive(self, read: Reader, box: Box, out: np.ndarray | None) -> np.ndarray:
+        return read(box[::-1], None).T
+
+
+class Mat5Catalog(Catalog):
+    """What MATLAB writes by default, and with -v6 and -v7."""
+
+    format = "MATLAB v5"
+
+    def scan(self) -> Iterator[Entry]:
+        from scipy.io import whosmat
+
+        with self.location.stream() as stream:
+            listed = whosmat(stream)
+            for (name, shape, kind), flags in zip(listed, _array_flags(stream), strict=True):
+                if flags & 0xFF == 5:
+                    yield Entry(name, shape, "sparse")
+                elif kind in CLASSES:
+                    dtype = np.result_type(CLASSES[kind], np.complex64) if flags & 0x800 else CLASSES[kind]
+                    yield Entry(name, shape, str(dtype), auxiliary=name.startswith("__"))
+                else:
+                    yield Entry(name, shape, kind, False)
+
+    def find(self, name: str) -> Source | None:
+        if (entry := next((entry for entry in self.entries if entry.name == name), None)) is None:
+            return None
+        if entry.dtype == "sparse":
+            raise sparse_refusal(self.label(name))
+        _check_class(self.label(name), entry)
+        return Mat5Source(self, entry)
+
+
+class Mat5Source(MemorySource):
+    """A variable is one compressed stream of at most 2 GB, so it is loaded whole when first needed."""
+
+    def __init__(self, catalog: Mat5Catalog, entry: Entry) -> None:
+        self.catalog, self.key, self.name = catalog, entry.name, catalog.label(entry.name)
+        self.shape, self.dtype = entry.shape, np.dtype(entry.dtype)
+        if np.prod(self.shape, dtype=float) > 2**32 or min(self.shape) < 0:
+            raise ValueError(f"{self.key} claims shape {self.shape}, which is more than the format can hold")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "array"}
+
+    @cached_property
+    def array(self) -> np.ndarray:  # type: ignore[override]
+        from scipy.io import loadmat
+
+        with self.catalog.blamed(), self.catalog.location.stream() as stream:
+            # Whole numbers may be stored in a narrower type than their class.
+            return loadmat(stream, variable_names=[self.key])[self.key].astype(self.dtype, copy=False)
+
+    def open(self) -> AbstractContextManager[Reader]:
+        with _loading:
+            _ = self.array
+        return super().open()
+
+    def identity(self) -> str | None:
+        return identity(self.catalog.location.stamp(), self.key)
+
+
+def _check_class(name: str, entry: Entry) -> None:
+    if not entry.numeric:
+        raise TypeError(
+            printable(
+                f"{name} is a MATLAB {entry.dtype}, which is not numeric; save the matrix as a variable of its own."
+            )
+        )
+
+
+def _array_flags(stream: IO[bytes]) -> Iterator[int]:
+    """Each variable's class and flags. SciPy's listing does not say which are complex."""
+    stream.seek(126)
+    order = "<" if stream.read(2) == b"IM" else ">"
+    while len(tag := stream.read(8)) == 8:
+        kind, size = struct.unpack(f"{order}II", tag)
+        end, head = stream.tell() + size, stream.read(min(size, 4096))
+        body = zlib.decompressobj().decompress(head, 24)[8:] if kind == 15 else head
+        yield struct.unpack_from(f"{order}I", body, 8)[0]
+        stream.seek(end)

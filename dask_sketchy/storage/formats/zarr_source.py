@@ -1,0 +1,97 @@
+"""One Zarr array, in a folder, a zip file or at a URL."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+
+from dask_sketchy.errors import warn
+from dask_sketchy.storage.formats.catalog import check_chunk, unwritten_note
+from dask_sketchy.storage.formats.codecs import Decoder, native
+from dask_sketchy.storage.formats.location import Location, identity
+from dask_sketchy.storage.formats.zarr_chunks import (
+    ABSENT,
+    ChunkFiles,
+    GeneralDecoder,
+    Layout,
+    Metadata,
+    encoding_of,
+    parse,
+    refuse_pickle,
+)
+from dask_sketchy.storage.grid import box_shape
+from dask_sketchy.storage.reading import Buffer
+from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.text import printable
+
+MOST_INDICES_COUNTED = 4096
+
+
+class ZarrSource(Source):
+    """It carries the metadata that was checked, so a task reads nothing but chunks."""
+
+    chunkwise = True
+
+    def __init__(self, location: Location, name: str, path: str, metadata: Metadata) -> None:
+        refuse_pickle(printable(name), metadata)
+        self.location, self.name, self.path = location, name, path
+        self.metadata = {part: value for part, value in metadata.items() if part != "attributes"}
+        array, self.layout = parse(self.metadata), Layout.of(metadata)
+        self.shape, self.dtype, self.chunks = array.shape, native(array.dtype), self.layout.chunks
+        check_chunk(name, self.layout.chunks, self.dtype)
+        self.fill = np.zeros((), self.dtype)[()] if array.fill_value is None else array.fill_value
+        self.encoding = encoding_of(self.layout.chunks, array.dtype, self.layout.codecs)
+        self.concurrency = location.concurrency
+
+    @contextmanager
+    def open(self) -> Iterator[Reader]:
+        files = ChunkFiles(self.location, self.path, self.layout)
+        buffer = Buffer() if self.concurrency == 1 else None
+        general = GeneralDecoder(self.metadata, self.layout)
+        decode = Decoder(self.encoding, reuse=buffer is not None) if self.encoding else general
+
+        def read(box: Box, out: np.ndarray | None) -> np.ndarray:
+            data = files.fetch([part.start for part in box], buffer)
+            return self._unwritten(box) if data is None else decode(data, box_shape(box), out)
+
+        yield read
+
+    def identity(self) -> str | None:
+        return identity(self.location.stamp(self.path), self.path, self.metadata)
+
+    def notes(self) -> list[str]:
+        if not self.location.listable:
+            return list(self.remarks)
+        total = math.prod(-(-length // chunk) for length, chunk in zip(self.shape, self.layout.chunks, strict=True))
+        files = {key: inside for key in self.location.keys(self.path) if (inside := self._chunks_inside(key))}
+        if self.layout.index and len(files) <= MOST_INDICES_COUNTED:
+            with ThreadPoolExecutor(self.concurrency) as pool:
+                written = sum(pool.map(self._chunks_written, files, files.values()))
+        else:
+            written = sum(map(math.prod, files.values()))
+        return [*unwritten_note(self.name, written, total, self.fill), *self.remarks]
+
+    def _unwritten(self, box: Box) -> np.ndarray:
+        if not self.location.listable and len(box) > 1:
+            warn(
+                f"Some chunks of {printable(self.name)} were never written, and read as the fill value "
+                f"({self.fill}). Unless they were left out on purpose, the data is incomplete."
+            )
+        return np.broadcast_to(np.array(self.fill, self.dtype), box_shape(box))
+
+    def _chunks_inside(self, key: str) -> list[int] | None:
+        """How many of a file's chunks lie inside the array along each axis; None if none does."""
+        if (file := self.layout.file_at(key)) is None:
+            return None
+        axes = zip(file, self.layout.file_shape, self.layout.chunks, self.shape, strict=True)
+        counts = [-(-min(size, length - i * size) // chunk) for i, size, chunk, length in axes]
+        return counts if min(counts) > 0 else None
+
+    def _chunks_written(self, key: str, inside: list[int]) -> int:
+        try:
+            index = ChunkFiles(self.location, self.path, self.layout).read_index(key)
+        except ValueError:  # reading a chunk of this shard will say what is wrong
+            return math.prod(inside)
+        return 0 if index is None else int((index[tuple(map(slice, inside))][..., 0] != ABSENT).sum())
