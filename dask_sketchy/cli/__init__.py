@@ -17,7 +17,8 @@ from dask_sketchy.version import __version__
 
 _COMMANDS = (
     "svd",
-    "info", "convert",
+    "info",
+    "convert",
     "submit",
     "status",
 )
