@@ -3,8 +3,9 @@
 import argparse
 import logging
 import sys
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -33,23 +34,20 @@ def cluster_client(args: argparse.Namespace, start: bool = True) -> "Iterator[Cl
             f"{where} starts a {file.cls}, which would end with this command. Give the address of a running "
             "scheduler, or a cluster file that names Client."
         )
-    with _quiet(not args.traceback), connection(file) as client:
+    if file.cls == "LocalCluster" and not args.traceback:
+        file.options["silence_logs"] = logging.CRITICAL  # its workers write to this terminal
+    with nullcontext() if args.traceback else _quiet(), connection(file) as client:
         if file.cls != "Client" and find_spec("bokeh"):
             print(f"dask-sketchy: dashboard at {client.dashboard_link}", file=sys.stderr)
         yield client
 
 
 @contextmanager
-def _quiet(quiet: bool) -> Iterator[None]:
-    """Silence Dask's logs, here and in workers started from here: a failure reaches the user as an error."""
-    import dask.config
-
-    if not quiet:
-        yield
-        return
+def _quiet() -> Iterator[None]:
+    """Silence Dask's logs and its warnings: what matters reaches the user as one error."""
     logging.disable(logging.CRITICAL)
+    warnings.filterwarnings("ignore", module="distributed")
     try:
-        with dask.config.set({"logging": {"distributed": "critical", "tornado": "critical"}}):
-            yield
+        yield
     finally:
         logging.disable(logging.NOTSET)

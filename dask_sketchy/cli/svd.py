@@ -3,6 +3,7 @@
 import argparse
 import json
 import time
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from dask_sketchy.cli.cluster import add_cluster_arguments, cluster_client
@@ -11,38 +12,57 @@ from dask_sketchy.cli.source import add_source_arguments, open_source
 from dask_sketchy.text import format_table
 
 if TYPE_CHECKING:
+    from dask_sketchy.engine.progress import Progress
     from dask_sketchy.results.result import Result
+    from dask_sketchy.storage.matrix import Matrix
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, job: bool = False) -> None:
+    """A `job` must have a cluster to run on, and a place for its result."""
     add_source_arguments(parser)
     add_svd_arguments(parser)
     add_method_arguments(parser)
-    add_cluster_arguments(parser)
+    add_cluster_arguments(parser, required=job)
     group = parser.add_argument_group("output")
-    group.add_argument("--out", metavar="RESULT.zarr", help="where to save the result")
+    group.add_argument("--out", required=job, metavar="RESULT.zarr", help="where to save the result")
     group.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
-    group.add_argument("--json", action="store_true", help="print the summary as JSON")
+    group.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, to carry on after a failure")
+    group.add_argument("--json", action="store_true", help="print JSON")
 
 
 def run(args: argparse.Namespace) -> None:
-    from dask_sketchy.results.store import output
-
-    solve = solver(args)
-    if args.out is not None:
-        output(args.out, args.overwrite).check()
-    matrix = open_source(args)
-    with cluster_client(args):
-        start = time.perf_counter()
-        result = solve(matrix)
-        seconds = time.perf_counter() - start
-    if args.out is not None:
-        result.save(args.out, overwrite=args.overwrite)
+    result, seconds = compute(args, cluster_client(args))
     if args.json:
         print(json.dumps(summary(result) | {"seconds": seconds, "out": args.out}, indent=2))
     else:
         saved = [("saved to", args.out)] if args.out else []
         print(format_table([*result._summary(), ("time", f"{seconds:.2f} s"), *saved]))
+
+
+def checked_matrix(args: argparse.Namespace) -> "Matrix":
+    """The matrix, once it is known that the result can be saved."""
+    from dask_sketchy.results.store import output
+
+    if args.out is not None:
+        output(args.out, args.overwrite).check()
+    return open_source(args)
+
+
+def compute(
+    args: argparse.Namespace, cluster: AbstractContextManager[Any], progress: "Progress" = None
+) -> tuple["Result", float]:
+    """Solve within `cluster`, and save. Returns the result, and the seconds that solving took."""
+    from dask_sketchy.engine.checkpoint import kept_until_saved
+
+    solve, matrix = solver(args), checked_matrix(args)
+    with kept_until_saved():
+        with cluster:
+            start = time.perf_counter()
+            result = solve(matrix, progress=progress, checkpoint=args.checkpoint)
+            seconds = time.perf_counter() - start
+        if args.out is not None:
+            result.save(args.out, overwrite=args.overwrite)
+    return result, seconds
 
 
 def summary(result: "Result") -> dict[str, Any]:

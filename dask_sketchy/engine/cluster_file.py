@@ -112,7 +112,13 @@ CLASSES: dict[str, Schema] = {
     **dict.fromkeys(JOB_QUEUES, _JOB_QUEUE),
     "Client": {"address": WORD, "scheduler_file": LINE, "timeout": AMOUNT, "security": _SECURITY},
 }
-_SETTINGS: Schema = {"memory": AMOUNT, "task_size": AMOUNT, "retries": WHOLE, "worker_timeout": AMOUNT}
+_SETTINGS: Schema = {
+    "memory": AMOUNT,
+    "task_size": AMOUNT,
+    "retries": WHOLE,
+    "connect_timeout": AMOUNT,
+    "worker_timeout": AMOUNT,
+}
 _CODE = re.compile("preload|plugin|prologue|command|shebang|extra_args|_cl(as)?s$|^env|^config$")
 
 
@@ -130,7 +136,7 @@ class ClusterFile:
         try:
             document = _parse(path)
             if document.get("kind") == "DaskCluster":
-                return cls(path, "KubeCluster", {"custom_cluster_spec": document}, {})
+                raise ValueError("it is for Kubernetes. Start it with kubectl apply, and give its scheduler's address.")
             sections = _checked(document, CLASSES | {"sketchy": _SETTINGS}, "")
             settings = sections.pop("sketchy", {})
             if len(sections) != 1:

@@ -11,7 +11,8 @@ from typing import Any
 import dask.config
 from distributed import Client, LocalCluster, Security, SSHCluster
 
-from dask_sketchy.engine.cluster_file import JOB_QUEUES, ClusterFile
+from dask_sketchy.engine import settings
+from dask_sketchy.engine.cluster_file import ClusterFile
 from dask_sketchy.errors import require
 from dask_sketchy.text import printable
 
@@ -67,7 +68,7 @@ def _join(options: dict[str, Any], tls: dict[str, str], path: Path) -> Client:
             f"The scheduler at {where} needs a TLS certificate; name yours in a cluster file, under security."
         )
     try:
-        return Client(**{"timeout": dask.config.get("sketchy.connect-timeout")} | options, security=security)
+        return Client(**{"timeout": settings.seconds("connect-timeout")} | options, security=security)
     except (OSError, RuntimeError) as error:
         raise ConnectionError(
             f"Cannot reach a scheduler at {printable(where)}: {_reason(error)}. Check that it is running, that "
@@ -83,9 +84,7 @@ def _start(file: ClusterFile, options: dict[str, Any], tls: dict[str, str]) -> A
             return LocalCluster(**_on_loopback(options))
         if file.cls == "SSHCluster":
             return _ssh_cluster(options, tls)
-        if file.cls in JOB_QUEUES:
-            return _job_queue(file.cls, options)
-        return require("dask_kubernetes.operator", "kubernetes", "A DaskCluster").KubeCluster(**options)
+        return _job_queue(file.cls, options)
     except ImportError:
         raise
     except Exception as error:  # each launcher has exceptions of its own

@@ -1,0 +1,53 @@
+"""Show the jobs that were submitted to a cluster."""
+
+import argparse
+import json
+from datetime import datetime
+from typing import Any
+
+from dask_sketchy.cli.cluster import add_cluster_arguments, cluster_client
+from dask_sketchy.text import format_table, printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", nargs="?", metavar="JOB", help="one job, as submit named it (default: all)")
+    add_cluster_arguments(parser, required=True)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    from dask_sketchy.engine.jobs import statuses
+
+    with cluster_client(args, start=False) as client:
+        assert client is not None
+        jobs = [job for job in statuses(client) if args.job in (None, job["job"])]
+    if args.job is not None and not jobs:
+        raise ValueError(f"This scheduler knows no job {printable(args.job)}; leave the name out to list its jobs.")
+    if args.json:
+        print(json.dumps({"jobs": jobs}, indent=2))
+    else:
+        print("\n\n".join(map(_describe, jobs)) or "No job has been submitted to this scheduler.")
+
+
+def _describe(job: dict[str, Any]) -> str:
+    first, *others = job["source"]
+    rows = [
+        ("job", job["job"]),
+        ("state", _state(job)),
+        ("submitted", f"{datetime.fromtimestamp(job['submitted']):%Y-%m-%d %H:%M:%S}"),
+        ("source", f"{first} and {len(others)} more" if others else first),
+        ("out", job["out"]),
+    ]
+    return format_table(rows + [("warning", warning) for warning in job["warnings"]])
+
+
+def _state(job: dict[str, Any]) -> str:
+    done, planned, result = job["chunks_done"], job["chunks_planned"], job["result"]
+    match job["state"]:
+        case "done":
+            return f"done in {result['seconds']:.1f} s: rank {result['rank']}, error {result['error']:.4g}"
+        case "failed":
+            return f"failed: {job['error']}"
+        case "running" if planned:
+            return f"running: {done} of {planned} chunks ({done / planned:.0%})"
+    return job["state"]

@@ -1,0 +1,90 @@
+"""Hand an SVD to a running cluster, and return at once."""
+
+import argparse
+import json
+import shlex
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dask_sketchy.cli import svd
+from dask_sketchy.cli.cluster import cluster_client
+from dask_sketchy.cli.solve import solver
+from dask_sketchy.cli.source import storage_options
+from dask_sketchy.text import format_table, printable
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dask_sketchy.engine.progress import Progress
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    svd.add_arguments(parser, job=True)
+
+
+def run(args: argparse.Namespace) -> None:
+    from dask_sketchy.engine import jobs
+    from dask_sketchy.storage.formats.urls import redact
+
+    solver(args)  # refuses options that do not go together
+    portable = _portable(args)
+    description = {"source": [redact(source) for source in portable.source], "out": portable.out}
+    with cluster_client(args, start=False) as client:
+        assert client is not None
+        _rehearse(client, portable)
+        name = jobs.submit(client, partial(_job, portable), description)
+    if args.json:
+        print(json.dumps({"job": name} | description, indent=2))
+    else:
+        where = ["--cluster", args.cluster] if args.scheduler is None else ["--scheduler", args.scheduler]
+        follow = shlex.join(["dask-sketchy", "status", name, *where])
+        print(format_table([("job", name), ("saving to", portable.out), ("follow with", follow)]))
+
+
+def _portable(args: argparse.Namespace) -> argparse.Namespace:
+    """The arguments as a worker needs them: it has another working directory. Only the workers need the data."""
+
+    def absolute(path: str) -> str:
+        return path if not path or "://" in path else str(Path(path).expanduser().absolute())
+
+    changed = {
+        "source": [absolute(source) for source in args.source],
+        "out": absolute(args.out),
+        "checkpoint": args.checkpoint and absolute(args.checkpoint),
+        "storage_option": [json.dumps(storage_options(args))],
+    }
+    return argparse.Namespace(**vars(args) | changed)
+
+
+def _rehearse(client: "Client", args: argparse.Namespace) -> None:
+    """Raise now what the job would raise at its start."""
+    from dask_sketchy.engine import jobs, preflight
+    from dask_sketchy.engine.worker import Needs
+    from dask_sketchy.errors import warn
+
+    preflight.check_cluster(client, Needs.of())
+    for job in jobs.statuses(client):
+        if job["out"] == args.out and job["state"] in ("waiting", "running"):
+            raise FileExistsError(f"{job['job']} is to write {printable(args.out)}; choose another path.")
+    if workers := list(preflight.workers_of(client, most=1)):
+        if complaint := client.run(_complaint, args, workers=workers)[workers[0]]:
+            raise RuntimeError(f"On the worker at {workers[0]}: {complaint}")
+    else:
+        warn("The cluster has no worker yet, so the job waits for one, and its paths have not been checked.")
+
+
+async def _complaint(args: argparse.Namespace) -> str | None:
+    import asyncio
+
+    try:
+        await asyncio.to_thread(svd.checked_matrix, args)  # off the worker's event loop
+    except Exception as error:
+        return str(error)
+    return None
+
+
+def _job(args: argparse.Namespace, progress: "Progress") -> dict[str, Any]:
+    result, seconds = svd.compute(args, nullcontext(), progress)
+    return svd.summary(result) | {"seconds": seconds}
