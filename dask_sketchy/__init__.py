@@ -6,14 +6,22 @@ from typing import TYPE_CHECKING, Any
 from dask_sketchy.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from dask_sketchy import theory as theory
+    from dask_sketchy.analysis.scree import scree as scree
+    from dask_sketchy.analysis.vectors import incoherence as incoherence
     from dask_sketchy.engine.connect import connect as connect
     from dask_sketchy.errors import DataError as DataError
     from dask_sketchy.errors import SketchyWarning as SketchyWarning
     from dask_sketchy.results.result import Result as Result
     from dask_sketchy.results.store import load as load
+    from dask_sketchy.solvers.auto.svd import plan as plan
+    from dask_sketchy.solvers.auto.svd import svd as svd
+    from dask_sketchy.solvers.baselines import baseline_svd as baseline_svd
+    from dask_sketchy.solvers.exact_error import exact_error as exact_error
     from dask_sketchy.solvers.sketchy import sketchy_svd as sketchy_svd
     from dask_sketchy.solvers.sketchy_core import sketch as sketch
     from dask_sketchy.solvers.sketchy_core import sketchy_core_svd as sketchy_core_svd
+    from dask_sketchy.solvers.streaming import StreamingSketch as StreamingSketch
     from dask_sketchy.storage.matrix import Matrix as Matrix
     from dask_sketchy.storage.opening import open_matrix as open_matrix
 
@@ -23,12 +31,20 @@ _HOMES = {
     "Matrix": "storage.matrix",
     "Result": "results.result",
     "SketchyWarning": "errors",
+    "StreamingSketch": "solvers.streaming",
+    "baseline_svd": "solvers.baselines",
     "connect": "engine.connect",
+    "exact_error": "solvers.exact_error",
+    "incoherence": "analysis.vectors",
     "load": "results.store",
     "open_matrix": "storage.opening",
+    "plan": "solvers.auto.svd",
+    "scree": "analysis.scree",
     "sketch": "solvers.sketchy_core",
     "sketchy_core_svd": "solvers.sketchy_core",
     "sketchy_svd": "solvers.sketchy",
+    "svd": "solvers.auto.svd",
+    "theory": "theory",
 }
 
 __all__ = sorted(_HOMES)
@@ -37,7 +53,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    home = import_module(f"{__name__}.{_HOMES[name]}")
+    return home if _HOMES[name] == name else getattr(home, name)
 
 
 def __dir__() -> list[str]:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import orthonormalise
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, orthonormalise, pieces
 from dask_sketchy.linalg.maps import RandomMap
+from dask_sketchy.linalg.random import signs
 
 
 class Factors(NamedTuple):
@@ -33,6 +34,32 @@ class Basis(NamedTuple):
     def mapped(self, by: RandomMap) -> np.ndarray:
         return by.times(self.F) @ self.T
 
+    def coordinates(self, B: np.ndarray) -> np.ndarray:
+        """Q*B."""
+        product = np.zeros((self.F.shape[1], B.shape[1]), double(B.dtype))
+        for rows in pieces(len(B), B.shape[1], least=4096):
+            product += adjoint(self.F[rows]) @ B[rows]
+        return adjoint(self.T) @ product
+
+    def incoherence(self) -> float:
+        """The least μ for which no row of Q (M × k) is longer than √(μk/M): the paper's Definition 1."""
+        T = self.T.astype(self.F.dtype)
+        runs = (self.F[rows] @ T for rows in pieces(*self.F.shape))
+        return max(float(np.vecdot(Q, Q).real.max()) for Q in runs) * len(self.F) / T.shape[1]
+
+
+def dithered(Y: np.ndarray) -> np.ndarray:
+    """Y with each entry moved by a few roundings, in place.
+
+    If Y lacks full rank, QR makes up the other directions. Where rows repeat, as in a constant matrix, it
+    makes up unit vectors, which a core sample misses, and those rows are lost. Noise is spread over all rows.
+    """
+    period = min(len(Y), 1021 + Y.shape[1])
+    noise = 1 + 4 * eps(Y.dtype) * signs(0, np.arange(period), Y.shape[1], np.finfo(Y.dtype).dtype)
+    for start in range(0, len(Y), period):
+        Y[start : start + period] *= noise[: len(Y) - start]
+    return Y
+
 
 def solve_core(Q: Basis, P: Basis, Z: np.ndarray, Phi: RandomMap, Psi: RandomMap, rank: int) -> Factors:
     """Q [[C]]_r P*, where C = (ΦQ)† Z ((ΨP)†)*.
@@ -40,7 +67,7 @@ def solve_core(Q: Basis, P: Basis, Z: np.ndarray, Phi: RandomMap, Psi: RandomMap
     Q (M × k) spans Y. P (N × k) spans Xᵀ, so it is the conjugate of the paper's, as `Psi` is of Ψ; this
     turns each adjoint on the right into a transpose, and nothing large is ever conjugated.
     """
-    C = _pseudo_inverse(Q.mapped(Phi), Q.F.dtype) @ Z @ _pseudo_inverse(P.mapped(Psi), P.F.dtype).T
+    C = pseudo_inverse(Q.mapped(Phi), Phi.dtype) @ Z @ pseudo_inverse(P.mapped(Psi), Psi.dtype).T
     return truncate(Q, C, P, rank)
 
 
@@ -50,6 +77,17 @@ def truncate(Q: Basis, C: np.ndarray, P: Basis, rank: int) -> Factors:
     return Factors(Q.times(W[:, :rank]), s[:rank], P.times(Vh[:rank].T).T)
 
 
-def _pseudo_inverse(B: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def pseudo_inverse(B: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A direction that the sample barely sees is rounding noise at the precision of `dtype`: drop it."""
-    return np.linalg.pinv(B, rcond=10 * np.finfo(dtype).eps)
+    return np.linalg.pinv(B, rcond=10 * eps(dtype))
+
+
+def estimated_norm(factors: Factors, seen: float, seen_of_fit: float) -> float:
+    """‖A‖_F, from estimates of it and of ‖Â‖_F by one sample.
+
+    ‖Â‖_F is known, so only the difference of the squares is left to chance.
+    """
+    sizes = np.array([norm(factors.s), seen, seen_of_fit])
+    unit = sizes.max() or 1.0
+    square = (sizes / unit) ** 2 @ [1, 1, -1]
+    return float(unit * np.sqrt(square)) if square > 0 else seen

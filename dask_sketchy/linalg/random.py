@@ -51,6 +51,26 @@ def normal(key: int, indices: np.ndarray, width: int, dtype: np.dtype) -> np.nda
     return out
 
 
+def signs(key: int, indices: np.ndarray, width: int, dtype: np.dtype) -> np.ndarray:
+    """len(indices) × width numbers of modulus 1: ±1, or uniform on the complex unit circle."""
+    turns = bits(key, indices, width).view(np.int64)
+    return (np.exp(1j * np.pi / 2**63 * turns) if dtype.kind == "c" else (turns >> 63) | 1).astype(dtype)
+
+
+def distinct(key: int, indices: np.ndarray, width: int, below: int) -> np.ndarray:
+    """For each index, `width` different numbers from range(below), by Floyd's algorithm."""
+    words = np.ascontiguousarray(bits(key, indices, width).T >> np.uint64(32)).view(np.int64)
+    chosen = np.empty_like(words)
+    for step, top in enumerate(range(below - width, below)):
+        drawn = words[step] * (top + 1) >> 32
+        chosen[step] = np.where((chosen[:step] == drawn).any(axis=0), top, drawn)
+    return chosen.T
+
+
+def permutation(key: int, length: int) -> np.ndarray:
+    return bits(key, np.arange(length), 1).ravel().argsort()
+
+
 class Sample(Protocol):
     """Some of the indices below a length."""
 

@@ -1,6 +1,7 @@
 """The sweep that every sketching solver shares: linear sketches of A, built in one reading."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.engine.tiling import Patch, largest_tile, tile_blocks
 from dask_sketchy.linalg.core import Factors
-from dask_sketchy.linalg.dense import double, residual_norm
+from dask_sketchy.linalg.dense import double, norm, residual_norm
 from dask_sketchy.linalg.maps import RandomMap
 from dask_sketchy.linalg.random import Sample, stream
 from dask_sketchy.solvers.probes import Probe, Probed
@@ -45,9 +46,7 @@ def draw_maps(
     """The maps named in `sizes`. If none acts on a sample, Θ comes too."""
     samples = samples or {}
     maps = {
-        name: RandomMap(
-            kind, stream(seed, name), size, shape[name in ("Omega", "Psi")], dtype, samples.get(name)
-        )
+        name: RandomMap(kind, stream(seed, name), size, shape[name in ("Omega", "Psi")], dtype, samples.get(name))
         for name, size in sizes.items()
     }
     if not samples:
@@ -82,6 +81,7 @@ class SketchFold:
         s = self.maps.Phi.size if self.maps.Phi else 0
         return Partial(np.zeros((s, s), double(self.maps.Gamma.dtype)))
 
+    @np.errstate(over="ignore", invalid="ignore")  # `assemble` reports it
     def add(self, state: Partial, tile: Tile) -> Partial:
         A, maps = tile.data, self.maps
         for left, pieces in ((maps.Gamma, state.Xt), (maps.Theta, state.Wt)):
@@ -89,17 +89,13 @@ class SketchFold:
                 add_piece(pieces, tile.cols, (part.block.T @ _take(A, part.lines, 0)).T)
         if len(part := _part(maps.Omega, tile, 1)):
             add_piece(state.Y, tile.rows, _take(A, part.lines, 1) @ part.block)
-        if (
-            maps.Phi
-            and maps.Psi
-            and len(Phi := _part(maps.Phi, tile, 0))
-            and len(Psi := _part(maps.Psi, tile, 1))
-        ):
-            state.Z += np.linalg.multi_dot([Phi.block.T, _submatrix(A, Phi.lines, Psi.lines), Psi.block])
+        if maps.Phi and maps.Psi:
+            CoreFold(maps.Phi, maps.Psi).add(state.Z, tile)
         if self.probe:
             state.probed.append(self.probe(tile))
         return state
 
+    @np.errstate(over="ignore", invalid="ignore")
     def merge(self, states: list[Partial]) -> Partial:
         return Partial(
             np.sum([state.Z for state in states], axis=0),
@@ -109,15 +105,44 @@ class SketchFold:
             [probed for state in states for probed in state.probed],
         )
 
+    @np.errstate(over="ignore", invalid="ignore")
     def assemble(self, state: Partial, matrix: Matrix) -> Sketches:
         """The whole sketches. `state` is emptied."""
         Gamma, Omega, _, _, Theta = self.maps
-        return Sketches(
+        sketches = Sketches(
             assemble(state.Xt, matrix.cols, Gamma.size, Gamma.dtype),
             assemble(state.Y, matrix.rows, Omega.size, Gamma.dtype),
             state.Z,
             assemble(state.Wt, matrix.cols, Theta.size if Theta else 0, Gamma.dtype),
         )
+        refuse_overflow(sketches, matrix.name, Gamma.dtype)
+        return sketches
+
+
+@dataclass(frozen=True)
+class CoreFold:
+    """Z alone."""
+
+    Phi: RandomMap
+    Psi: RandomMap
+
+    def start(self) -> np.ndarray:
+        return np.zeros((self.Phi.size, self.Psi.size), double(self.Phi.dtype))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def add(self, state: np.ndarray, tile: Tile) -> np.ndarray:
+        if len(Phi := _part(self.Phi, tile, 0)) and len(Psi := _part(self.Psi, tile, 1)):
+            state += np.linalg.multi_dot([Phi.block.T, _submatrix(tile.data, Phi.lines, Psi.lines), Psi.block])
+        return state
+
+    def merge(self, states: list[np.ndarray]) -> np.ndarray:
+        return np.sum(states, axis=0)
+
+
+def refuse_overflow(sketches: Iterable[np.ndarray], name: str, dtype: np.dtype) -> None:
+    if not all(norm(sketch) < float(np.finfo(dtype).max) for sketch in sketches):
+        wider = "" if dtype == double(dtype) else f"use dtype='{double(dtype)}', or "
+        raise ValueError(f"The sketches of {name} overflow {dtype}; {wider}scale the data down.")
 
 
 @dataclass(frozen=True)
@@ -176,11 +201,19 @@ def sketch_memory(matrix: Matrix, maps: Maps, patches: list[Patch]) -> tuple[int
     down, across = max(patch.down for patch in patches), max(patch.across for patch in patches)
     partial = maps.Omega.size * (min(M, m * down) + m) + x_rows * (min(N, n * across) + n)
     per_task = reading_memory(matrix, m * n, dtype) + (drawn + 2 * partial + m * n // 2) * dtype.itemsize
-    return 2 * (x_rows * N + maps.Omega.size * M) * dtype.itemsize, int(per_task)
+    sketches = 2 * (x_rows * N + maps.Omega.size * M) * dtype.itemsize
+    return sketches + small_memory(maps) + sum(of.held_bytes for of in maps if of), int(per_task)
+
+
+def small_memory(maps: Maps) -> int:
+    """The bytes of Z and of the work on it, which count where the rank nears the matrix's sides."""
+    return 4 * max(of.size for of in maps if of) ** 2 * double(maps.Gamma.dtype).itemsize
 
 
 def reserve_sketches(run: Run, maps: Maps, patches: list[Patch]) -> None:
     held, per_task = sketch_memory(run.matrix, maps, patches)
+    if maps.Gamma.held_bytes:
+        run.reserve(held, per_task, "The sketches and the SSRFT maps", "Lower the rank or k, use maps='sparse'")
     run.reserve(held, per_task, "The sketches", "Lower the rank or k, use dtype='float32' or smaller chunks")
 
 

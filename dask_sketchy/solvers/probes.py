@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from dask_sketchy.engine.sweep import Tile
-from dask_sketchy.linalg.core import Factors
+from dask_sketchy.linalg.core import Factors, estimated_norm
 from dask_sketchy.linalg.dense import norm, pieces
 from dask_sketchy.linalg.random import stratified, stream
 
@@ -48,19 +48,15 @@ class Probe:
         return Probed(tile.row_indices[i], tile.col_indices[j], tile.data[i, j], np.full(count, size / count))
 
 
-def probed_error(
-    probed: Probed, factors: Factors, used: np.ndarray, unused_entries: int
-) -> tuple[float, float]:
+def probed_error(probed: Probed, factors: Factors, used: np.ndarray, unused_entries: int) -> tuple[float, float]:
     """Estimates of ‖A − Â‖_F and ‖A‖_F.
 
     The fit is closer on the entries that it `used`, so the others stand, alone, for all that it did not.
     """
-    weight = probed.weight.copy()
-    stand_ins = ~used if not used.all() else used
-    weight[stand_ins] *= unused_entries / weight[stand_ins].sum() + used.all()
-    fitted, root = probed.fitted(factors), np.sqrt(weight)
+    weight, entries = probed.weight.copy(), len(factors.U) * factors.Vt.shape[1]
+    if used.any() and not used.all():
+        weight[used] *= (entries - unused_entries) / weight[used].sum()
+        weight[~used] *= unused_entries / weight[~used].sum()
+    fitted, root = probed.fitted(factors), np.sqrt(weight * (entries / weight.sum()))
     residual = norm(root * (probed.values - fitted))
-    # ‖Â‖ is known, so only the difference of the squares is left to the sample.
-    sizes = np.array([norm(factors.s), norm(root * probed.values), norm(root * fitted)])
-    unit = sizes.max() or 1.0
-    return residual, unit * math.sqrt(max(0, (sizes / unit) ** 2 @ [1, 1, -1]))
+    return residual, estimated_norm(factors, norm(root * probed.values), norm(root * fitted))

@@ -2,43 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_sketchy.engine.tiling import Patch, cut
+from dask_sketchy.errors import warn
+from dask_sketchy.linalg.core import Basis, Factors
+from dask_sketchy.linalg.dense import adjoint, eps, gram
 from dask_sketchy.linalg.random import Sample, UniformSample, stratified, stream
-from dask_sketchy.solvers.arguments import positive_number
+from dask_sketchy.solvers.sizes import Ratios, share
 from dask_sketchy.storage.grid import Side, as_band
 from dask_sketchy.storage.matrix import Matrix
 
 HELD_OUT = 0.03  # chunks read for the error estimate alone, as a share of those read for the sketches
-
-
-class Ratios(NamedTuple):
-    """The shares of the rows and of the columns that a sample takes."""
-
-    rows: float
-    cols: float
-
-    @classmethod
-    def checked(cls, value: Any, name: str) -> "Ratios":
-        pair = tuple(value) if isinstance(value, tuple | list | np.ndarray) else (value, value)
-        if len(pair) != 2:
-            raise ValueError(
-                f"{name}={value!r} has {len(pair)} values; give one, or a pair for rows and columns."
-            )
-        return cls(*(positive_number(ratio, name, most=1) for ratio in pair))
-
-    def counts(self, shape: tuple[int, int]) -> tuple[int, int]:
-        return _share(self.rows, shape[0]), _share(self.cols, shape[1])
-
-    def __str__(self) -> str:
-        return f"{self.rows:g}" if self.rows == self.cols else f"({self.rows:g}, {self.cols:g})"
-
-
-def _share(ratio: float, length: int) -> int:
-    return max(1, math.ceil(ratio * length * (1 - 1e-12)))  # 0.07 × 100 is a hair above 7
 
 
 @dataclass(frozen=True)
@@ -51,7 +28,7 @@ class BlockSample:
     @classmethod
     def draw(cls, key: int, side: Side, ratio: float, least: int) -> "BlockSample":
         """Stratified blocks: their share is `ratio`, or more if it takes more to hold `least` lines."""
-        count = _share(ratio, side.blocks)
+        count = share(ratio, side.blocks)
         while side.sizes[blocks := stratified(key, side.blocks, count)].sum() < least:
             count += 1
         return cls(side, np.isin(np.arange(side.blocks), blocks))
@@ -93,23 +70,42 @@ class Samples(NamedTuple):
         rows, cols = rows[~self.Gamma.contains(rows)], cols[~self.Omega.contains(cols)]
         return len(rows) * len(cols) - int(self.Phi.contains(rows).sum()) * int(self.Psi.contains(cols).sum())
 
-    def patches(self, matrix: Matrix, tile: tuple[int, int]) -> list[Patch]:
-        """Each chunk that holds a sampled entry, once."""
+    def patches(self, matrix: Matrix, tile: tuple[int, int], *, core: bool = True) -> list[Patch]:
+        """Each chunk that holds a sampled entry, once. Without `core`, those for X and Y only."""
         rows, cols, core_rows, core_cols = map(_blocks_hit, self, (matrix.rows, matrix.cols) * 2)
-        rectangles = (rows, np.ones_like(cols)), (~rows, cols), (core_rows & ~rows, core_cols & ~cols)
-        bands = (
-            (as_band(np.flatnonzero(down)), as_band(np.flatnonzero(across))) for down, across in rectangles
-        )
-        return [patch for down, across in bands for patch in cut(matrix, down, across, tile)]
+        cross = _cut(matrix, rows, np.ones_like(cols), tile) + _cut(matrix, ~rows, cols, tile)
+        return cross + _cut(matrix, core_rows & ~rows, core_cols & ~cols, tile) if core else cross
+
+    def core_patches(self, matrix: Matrix, tile: tuple[int, int]) -> list[Patch]:
+        return _cut(matrix, _blocks_hit(self.Phi, matrix.rows), _blocks_hit(self.Psi, matrix.cols), tile)
 
     def held_out(self, matrix: Matrix, seed: int, chunks_read: int) -> list[Patch]:
         """A few chunks outside a sample of whole chunks, spread over its rows and its columns."""
         rows, cols = (np.flatnonzero(~hit) for hit in map(_blocks_hit, self[:2], (matrix.rows, matrix.cols)))
         count = min(int(HELD_OUT * chunks_read), len(rows) * len(cols), 256)
-        i, j = np.divmod(
-            stratified(stream(seed, "held out"), len(rows) * len(cols), count), max(len(cols), 1)
-        )
+        i, j = np.divmod(stratified(stream(seed, "held out"), len(rows) * len(cols), count), max(len(cols), 1))
         return [Patch((int(row),), (int(col),)) for row, col in zip(rows[i], cols[j], strict=True)]
+
+
+def check_coherence(factors: Factors, Q: Basis, P: Basis, samples: Samples) -> None:
+    """Warn if a sample all but misses a component of the result, or the core's is blind to a part of Q or P."""
+    U, s, Vt = factors
+    if not (real := int(np.count_nonzero(s > 100 * eps(U.dtype) * s[0]))):
+        return
+    for lines, vectors, basis, sample, core in (
+        ("rows", U[:, :real], Q, samples.Gamma, samples.Phi),
+        ("columns", Vt[:real].T, P, samples.Omega, samples.Psi),
+    ):
+        components = Basis(vectors, np.eye(real))
+        if min(coverage(components, sample), coverage(components, core)) < 0.1 or coverage(basis, core) < 1e-4:
+            return warn(
+                f"The matrix looks too coherent for this sample: a few {lines} carry a whole component, so the "
+                "factors and `error` may be far off. Raise p, or use svd, which reads everything."
+            )
+
+
+def _cut(matrix: Matrix, rows: np.ndarray, cols: np.ndarray, tile: tuple[int, int]) -> list[Patch]:
+    return cut(matrix, as_band(np.flatnonzero(rows)), as_band(np.flatnonzero(cols)), tile)
 
 
 def _blocks_hit(sample: Sample, side: Side) -> np.ndarray:
@@ -120,15 +116,15 @@ def _blocks_hit(sample: Sample, side: Side) -> np.ndarray:
     return hit
 
 
-def coverage(vectors: np.ndarray, sample: Sample) -> float:
-    """How well a sample of lines sees the least visible direction in the span of orthonormal `vectors`.
+def coverage(Q: Basis, sample: Sample) -> float:
+    """How well a sample of Q's rows sees the least visible direction in its span.
 
-    It is near 1 if the lines are alike, as for Gaussian vectors, and 0 if the sample misses a direction.
+    It is near 1 if the rows are alike, as for Gaussian vectors, and 0 if the sample misses a direction.
     """
-    (length, rank), seen = vectors.shape, vectors[sample.contains(np.arange(len(vectors)))]
-    if len(seen) == length or len(seen) <= rank:
+    (length, rank), count = Q.F.shape, sample.count
+    if count == length or count <= rank:
         return 1.0
-    expected = (
-        len(seen) / length * (1 - math.sqrt(rank / len(seen))) ** 2
-    )  # Marchenko and Pastur's lower edge
-    return float(np.linalg.eigvalsh(seen.conj().T @ seen)[0]) / expected
+    seen = adjoint(Q.T) @ gram(Q.F[sample.contains(np.arange(length))]) @ Q.T
+    # What Gaussian vectors would give: Marchenko and Pastur's lower edge.
+    expected = count / length * (1 - math.sqrt(rank / count)) ** 2
+    return float(np.linalg.eigvalsh(seen)[0]) / expected

@@ -1,0 +1,90 @@
+"""The scree curve (section 3 of the paper), and the rank at its knee."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_sketchy.engine.reads import Reads
+from dask_sketchy.errors import warn
+from dask_sketchy.linalg.dense import eps
+from dask_sketchy.results.result import Result
+from dask_sketchy.solvers.arguments import whole_number
+from dask_sketchy.solvers.auto.svd import svd
+from dask_sketchy.storage.opening import open_matrix
+from dask_sketchy.text import format_table
+
+_STRAIGHT = 0.02  # a bend of less than this share of the curve's whole fall is no knee
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scree:
+    """How the error falls with the rank.
+
+    Attributes
+    ----------
+    errors
+        `errors[r]` is the share of the energy that rank r leaves over, from r = 0 to the largest rank.
+    knee
+        The suggested rank.
+    result
+        The SVD at the largest rank, from which the curve comes.
+    """
+
+    errors: np.ndarray
+    knee: int
+    result: Result
+
+    def __repr__(self) -> str:
+        rows = [(str(r), f"{error:.4g}" + "  ← knee" * (r == self.knee)) for r, error in enumerate(self.errors)]
+        return format_table([("rank", "error"), *rows[1:]])
+
+
+def scree(source: Any, max_rank: int, **options: Any) -> Scree:
+    """The error at every rank up to `max_rank`, from one run of `svd`, which takes the `options`.
+
+    The knee is the rank at which the curve, on a log scale, lies furthest below its chord. Make `max_rank`
+    two or three times the rank that you expect; beyond the matrix's shorter side, that side is used.
+    """
+    matrix = open_matrix(source)
+    result = svd(matrix, min(whole_number(max_rank, "max_rank"), *matrix.shape), **options)
+    # Summed from the small end, so that the curve keeps its digits where it is far below 1.
+    errors = np.cumsum([result.error, *result.explained_variance_ratio[::-1]])[::-1]
+    knee = find_knee(errors, min(matrix.shape), eps(result.s.dtype))
+    if knee is None and result.rank < min(matrix.shape):
+        warn(f"The scree curve has no knee up to rank {result.rank}, so that rank is suggested; look further.")
+    return Scree(errors, knee or result.rank, result)
+
+
+def find_knee(errors: np.ndarray, full_rank: int, rounding: float) -> int | None:
+    """Errors count for each direction that is left. Noise is then level, even near the full rank."""
+    if errors[1] <= rounding:
+        return 1
+    ranks = np.arange(min(len(errors), full_rank))
+    height = np.log(np.maximum(errors[ranks], rounding) / (full_rank - ranks))
+    depth = np.linspace(height[0], height[-1], len(ranks)) - height
+    return int(depth.argmax()) if depth.max() > _STRAIGHT * abs(height[0] - height[-1]) else None
+
+
+def svd_at_knee(source: Any, max_rank: int, **options: Any) -> Result:
+    """`svd` at the suggested rank, for no more reading than the curve takes."""
+    curve = scree(source, max_rank, **options)
+    (U, s, Vt), rank = curve.result, curve.knee
+    return replace(
+        curve.result,
+        U=None if U is None else U[:, :rank].copy(),
+        s=s[:rank],
+        Vt=None if Vt is None else Vt[:rank].copy(),
+        error=float(curve.errors[rank]),
+        settings=curve.result.settings | {"rank": rank, "max_rank": curve.result.rank},
+    )
+
+
+def solve_at_knee(solve: Callable[..., Result], source: Any, max_rank: int, **options: Any) -> Result:
+    """Another solver at the suggested rank. `reads` counts the curve's pass too."""
+    shared = {name: options[name] for name in ("dtype", "memory", "progress") if name in options}
+    curve = scree(source, max_rank, seed=0, **shared)  # one seed, so that a resumed run finds the same rank
+    result = solve(source, curve.knee, **options)
+    a, b = curve.result.reads, result.reads
+    return replace(result, reads=Reads(a.chunks + b.chunks, a.total_chunks, a.bytes + b.bytes, a.map + b.map))

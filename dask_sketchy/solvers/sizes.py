@@ -1,0 +1,90 @@
+"""How much SketchyCoreSVD samples: p, q, k and s, checked or chosen."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_sketchy.errors import warn
+from dask_sketchy.linalg.core import Basis
+from dask_sketchy.solvers.arguments import checked_rank, positive_number, sketch_sizes, whole_number
+from dask_sketchy.text import format_shape
+
+Ratio = float | tuple[float, float] | None
+
+CORE_CONSTANT = 1.0  # in place of Theorem 2's 8; docs/paper.md has the measurements
+
+
+class Ratios(NamedTuple):
+    """The shares of the rows and of the columns that a sample takes."""
+
+    rows: float
+    cols: float
+
+    @classmethod
+    def checked(cls, value: Any, name: str) -> "Ratios":
+        pair = tuple(value) if isinstance(value, tuple | list) or np.ndim(value) else (value, value)
+        if len(pair) != 2:
+            raise ValueError(f"{name}={value!r} has {len(pair)} values; give one, or a pair for rows and columns.")
+        return cls(*(positive_number(ratio, name, most=1) for ratio in pair))
+
+    def counts(self, shape: tuple[int, int]) -> tuple[int, int]:
+        return share(self.rows, shape[0]), share(self.cols, shape[1])
+
+    def __str__(self) -> str:
+        return f"{self.rows:g}" if self.rows == self.cols else f"({self.rows:g}, {self.cols:g})"
+
+
+def share(ratio: float, length: int) -> int:
+    return max(1, math.ceil(ratio * length * (1 - 1e-12)))  # 0.07 × 100 is a hair above 7
+
+
+def checked_shape(shape: Any) -> tuple[int, int]:
+    if np.ndim(shape) != 1 or len(shape) != 2:
+        raise ValueError(f"shape={shape!r} is not that of a matrix; give (rows, columns).")
+    return whole_number(shape[0], "shape[0]"), whole_number(shape[1], "shape[1]")
+
+
+def whole_sizes(shape: tuple[int, int], rank: Any, k: Any, s: Any) -> tuple[int, int, int]:
+    """r, k and s for sketches of a whole matrix."""
+    rank = checked_rank(rank, shape)
+    bound = f"the shorter side of this {format_shape(shape)} matrix; lower it"
+    return rank, *sketch_sizes(rank, k, s, min(shape), bound, whole=True)
+
+
+def sampled_sizes(shape: tuple[int, int], rank: Any, p: Any, q: Any, k: Any, s: Any) -> dict[str, Any]:
+    """r, k, s, p and q for sketches of samples, in plain JSON types. q may stay "auto"."""
+    rank, usual_k, usual_s = whole_sizes(shape, rank, k, s)
+    if (auto := isinstance(q, str)) and q != "auto":
+        raise ValueError(f"q={q!r} is not known; give a share above 0 and at most 1, a pair, or 'auto'.")
+    p, q = checked_ratios(p, None if auto else q, default=min(1.0, max(0.05, 2 * usual_s / min(shape))))
+    (m, n), needed = p.counts(shape), _rounded_up(usual_s / min(shape))
+    bound = f"since p={p} samples {m} rows and {n} columns; lower it, or raise p to {needed}"
+    k, s = sketch_sizes(rank, k, s, min(m, n), bound, whole=(m, n) == shape)
+    if s < usual_s:
+        warn(
+            f"p={p} samples only {m} rows and {n} columns, so the sketches shrink to k={k} and s={s}, which "
+            f"costs accuracy. Raise p to {needed} for k={usual_k} and s={usual_s}."
+        )
+    return {"rank": rank, "k": k, "s": s, "p": list(p), "q": "auto" if auto and p != (1, 1) else list(q)}
+
+
+def core_ratio(Q: Basis, least: float) -> float:
+    """The share of Q's rows that cμ′k log k of them make: the remark after Theorem 2, with a practical c."""
+    length, k = Q.F.shape
+    return min(1.0, max(least, math.ceil(CORE_CONSTANT * Q.incoherence() * k * math.log(k)) / length))
+
+
+def checked_ratios(p: Any, q: Any, default: float) -> tuple[Ratios, Ratios]:
+    """p and q, with p ≤ q. q defaults to p, and p to `default` or to q if that is less."""
+    q = None if q is None else Ratios.checked(q, "q")
+    p = Ratios(*(min(default, most) for most in q or (1, 1))) if p is None else Ratios.checked(p, "p")
+    q = q or p
+    if p.rows > q.rows or p.cols > q.cols:
+        raise ValueError(f"p={p} is more than q={q}; keep p ≤ q.")
+    return p, q
+
+
+def _rounded_up(ratio: float) -> str:
+    unit = 10.0 ** (math.floor(math.log10(ratio)) - 1)
+    return f"{math.ceil(ratio / unit) * unit:.2g}"

@@ -1,0 +1,66 @@
+"""The sketching solvers through `dask-sketchy svd`."""
+
+import json
+
+import numpy as np
+import pytest
+from sketching_oracle import BASELINES, distance, product, with_spectrum
+
+import dask_sketchy as sk
+from dask_sketchy.cli import main
+
+A = with_spectrum((400, 250), [9, 5, 3, 2]) + 1e-3 * np.random.default_rng(0).standard_normal((400, 250))
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    np.save(tmp_path / "A.npy", A)
+
+    def run(arguments):
+        try:
+            status = main(["svd", str(tmp_path / "A.npy"), "--json", "--seed", "1", *arguments.split()])
+        except SystemExit as stop:
+            status = stop.code
+        printed = capsys.readouterr()
+        return printed.err if status else json.loads(printed.out)
+
+    return run
+
+
+@pytest.mark.parametrize("method", BASELINES)
+def test_each_baseline_is_a_method(run, method):
+    expected = sk.baseline_svd(A, 4, method=method, maps="sparse", k=10, seed=1)
+    assert run(f"--rank 4 --method {method} --maps sparse --k 10")["singular_values"] == pytest.approx(expected.s)
+
+
+def test_ratios_maps_and_an_automatic_core_sample(run):
+    expected = sk.sketchy_core_svd(A, 4, p=(0.2, 0.3), q="auto", maps="ssrft", seed=1)
+    summary = run("--rank 4 --method sketchy-core --p 0.2,0.3 --q auto --maps ssrft")
+    assert summary["singular_values"] == pytest.approx(expected.s)
+    assert summary["settings"] == expected.settings
+
+
+@pytest.mark.parametrize("method", ["auto", "sketchy", "tropp"])
+def test_an_automatic_rank(run, method, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    summary = run(f"--rank auto --max-rank 12 --method {method} --out r.zarr")
+    result, curve = sk.load("r.zarr"), sk.scree(tmp_path / "A.npy", 12, seed=1)
+    assert summary["rank"] == result.settings["rank"] == 4
+    assert result.error == pytest.approx(distance(product(result), A) ** 2, rel=1e-6 if method == "auto" else 0.2)
+    assert result.reads.chunks == curve.result.reads.chunks + (method != "auto") * result.reads.total_chunks
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--rank 4 --method halko --p 0.3", "--p does not apply to --method halko"),
+        ("--energy 0.9 --method sketchy", "--energy does not apply"),
+        ("--rank 4 --max-rank 9", "only to --rank auto"),
+        ("--rank auto --max-rank 0", "max_rank=0"),
+        ("--rank many", "'many' is not a rank"),
+        ("--rank 4 --method sketchy-core --q half", "'half' is not a share"),
+        ("--rank 4 --method sketchy --maps dense", "invalid choice"),
+    ],
+)
+def test_bad_options(run, arguments, message):
+    assert message in run(arguments)
