@@ -16,6 +16,7 @@ Rows = int | str | Sequence[int | str] | None
 
 # Limits on what metadata may claim, far above real use. docs/formats.md states them.
 MAX_SIDE = 10**11
+MAX_ENTRIES = 10**15
 MAX_CHUNKS = 10**9
 MAX_BLOCKS = 5 * 10**7
 MAX_CHUNK_BYTES = 16 * 10**9
@@ -169,6 +170,7 @@ def _block_lines(source: Source, lengths: list[int], both_axes: Sequence[tuple[i
 def _check_limits(matrix: Matrix) -> None:
     claims = [
         ("rows or columns", max(matrix.shape), MAX_SIDE),
+        ("entries", math.prod(matrix.shape), MAX_ENTRIES),
         ("chunks", matrix.total_chunks, MAX_CHUNKS),
         ("chunks along one side", max(matrix.rows.blocks, matrix.cols.blocks), MAX_BLOCKS),
         ("bytes in one chunk", math.prod(matrix.chunks) * matrix.dtype.itemsize, MAX_CHUNK_BYTES),

@@ -142,6 +142,10 @@ def check_chunk(name: str, chunks: tuple[int, ...], dtype: np.dtype) -> None:
         )
 
 
+def count_chunks(shape: tuple[int, ...], chunks: tuple[int, ...]) -> int:
+    return math.prod(-(-length // chunk) for length, chunk in zip(shape, chunks, strict=True))
+
+
 def unwritten_note(name: str, written: int, total: int, fill: object) -> list[str]:
     if written >= total:
         return []

@@ -158,14 +158,12 @@ class _Header:
 
 
 def _decode(data: bytes) -> str:
-    """Text in any encoding that an editor may have saved. Only units and descriptions go beyond ASCII."""
+    """Text as any editor saved it. Bytes that are not UTF-8 count as Windows-1252; they can only be in labels."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", "replace")
     if b"\0" in data[:2]:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    try:
-        return data.decode("utf-8-sig").rstrip("\0\x1a")
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace").rstrip("\0\x1a")
+    content = data.decode("utf-8-sig", "surrogateescape").rstrip("\0\x1a")
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), content)

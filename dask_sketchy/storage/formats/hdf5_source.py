@@ -4,7 +4,6 @@ h5py takes one lock for every call, decompression included. So contiguous data i
 common encodings are fetched as they are stored and decoded outside the lock.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -14,16 +13,18 @@ import h5py
 import numpy as np
 
 from dask_sketchy.errors import DataError
-from dask_sketchy.storage.formats.catalog import check_chunk, unwritten_note
+from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding, native
 from dask_sketchy.storage.formats.hdf5_file import filters_of, load_filters, open_hdf5
-from dask_sketchy.storage.formats.hdf5_virtual import absent_note, members_of
+from dask_sketchy.storage.formats.hdf5_virtual import Member, absent_note, members_of
 from dask_sketchy.storage.formats.location import LocalPath, Location, identity
 from dask_sketchy.storage.formats.raw import RawSource
 from dask_sketchy.storage.grid import box_shape
-from dask_sketchy.storage.reading import Buffer
 from dask_sketchy.storage.source import Box, Reader, Source
 from dask_sketchy.text import printable
+
+Index = dict[tuple[int, ...], Any]
+"""HDF5's record of each stored chunk, by its corner."""
 
 FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 32001: "blosc", 32015: "zstd"}
 SMALLEST_DIRECT_CHUNK = 2**13
@@ -43,12 +44,14 @@ def hdf5_source(
     if dataset.shape is None:
         raise DataError(f"{printable(name)} is empty: it has a type but no shape. Choose another array.")
     source = Hdf5Source(location, name, key, dataset, shape or dataset.shape, ours)
-    mappable = dataset.chunks is None and source.is_plain and source.is_written and not source.linked
+    mappable = dataset.chunks is None and source.is_plain and source.is_written and not source.is_external
     offset = dataset.id.get_offset() if mappable else None  # a compact dataset has none
     return source if offset is None else RawSource(location, name, dataset.shape, dataset.dtype, offset)
 
 
 class Hdf5Source(Source):
+    chunks: tuple[int, ...] | None
+
     def __init__(
         self, location: Location, name: str, key: str, dataset: h5py.Dataset, shape: tuple[int, ...], ours: bool
     ) -> None:
@@ -56,7 +59,8 @@ class Hdf5Source(Source):
         self.shape, self.chunks, self.dtype = shape, dataset.chunks, decoded_type(dataset.dtype)
         self.is_plain = _is_plain(dataset) and shape == dataset.shape
         self.is_written = dataset.chunks is not None or dataset.id.get_storage_size() > 0
-        self.linked = bool(dataset.is_virtual or dataset.external)
+        self.is_virtual, self.is_external = dataset.is_virtual, bool(dataset.external)
+        self.fill = dataset.fillvalue if self.dtype.kind in "biufc" else None
         self.encoding: Encoding | None = None
         load_filters(name, dataset)
         if dataset.is_virtual:
@@ -69,38 +73,39 @@ class Hdf5Source(Source):
 
     @contextmanager
     def open(self) -> Iterator[Reader]:
+        if self.encoding and self.concurrency > 1:
+            yield partial(self._read_remote, self._index(), Decoder(self.encoding, reuse=False))
+            return
         with self._dataset() as dataset:
-            load_filters(self.name, dataset)
-            if self.encoding is None:
-                yield partial(self._read_sliced, dataset)
+            if self.encoding:
+                # Room for a chunk that compression made larger; h5py reads the rare one that is larger still.
+                buffer = np.empty(self.encoding.nbytes * 65 // 64 + 256, BYTE)
+                yield partial(self._read_direct, dataset, buffer, Decoder(self.encoding, reuse=True))
             else:
-                decode = Decoder(self.encoding, reuse=self.concurrency == 1)
-                yield partial(self._read_direct, dataset, self._fetcher(dataset, decode.nbytes), decode)
+                yield partial(self._read_sliced, dataset)
 
     def identity(self) -> str | None:
-        stamps = [self.location.stamp()]
-        if self.linked:
-            with self._dataset() as dataset:
-                members = members_of(dataset, self.location.name) if dataset.is_virtual else []
-            stamps += [m.location.stamp() if m.location else "absent" for m in members] or [None]
-        return identity(*stamps, self.key, self.shape)
+        if self.is_external:
+            return None
+        members = self._members() if self.is_virtual else []
+        stamps = (member.location.stamp() if member.location else "absent" for member in members)
+        return identity(self.location.stamp(), *stamps, self.key, self.shape)
 
     def notes(self) -> list[str]:
-        with self._dataset() as dataset:
-            fill = dataset.fillvalue
-            if dataset.is_virtual:
-                found = absent_note(self.name, members_of(dataset, self.location.name), fill)
-            elif dataset.chunks is None:
-                found = unwritten_note(self.name, self.is_written or self.linked, 1, fill)
-            else:
-                total = math.prod(-(-n // chunk) for n, chunk in zip(self.shape, dataset.chunks, strict=True))
-                found = unwritten_note(self.name, dataset.id.get_num_chunks(), total, fill)
+        if self.is_virtual:
+            found = absent_note(self.name, self._members(), self.fill)
+        elif self.chunks is None:
+            found = unwritten_note(self.name, self.is_written or self.is_external, 1, self.fill)
+        else:
+            total = count_chunks(self.shape, self.chunks)
+            found = unwritten_note(self.name, self._written_chunks(), total, self.fill)
         return [*found, *self.remarks]
 
     @contextmanager
     def _dataset(self) -> Iterator[h5py.Dataset]:
         with open_hdf5(self.location, ours=self.ours) as file:
-            yield file[self.key]
+            load_filters(self.name, dataset := file[self.key])
+            yield dataset
 
     def _member_chunks(self, dataset: h5py.Dataset) -> tuple[int, ...] | None:
         """A virtual dataset has no chunks, but cutting across its sources' would decode them many times."""
@@ -115,8 +120,7 @@ class Hdf5Source(Source):
     def _direct_encoding(self, dataset: h5py.Dataset) -> Encoding | None:
         steps = [FILTERS.get(number, "another") for number in filters_of(dataset)]
         encoding = Encoding.of(dataset.chunks, dataset.dtype, range(dataset.ndim), steps)
-        # A file may leave its edge chunks unfiltered, which only their size reveals.
-        if not self.is_plain or not encoding or (steps and not encoding.compressor):
+        if not self.is_plain or not encoding or (steps and not encoding.compressor):  # see `_is_unfiltered`
             return None
         return encoding if encoding.nbytes >= SMALLEST_DIRECT_CHUNK or self.location.concurrency > 1 else None
 
@@ -132,37 +136,45 @@ class Hdf5Source(Source):
         return values.astype(self.dtype, copy=False)
 
     def _read_direct(
-        self, dataset: h5py.Dataset, fetch: Any, decode: Decoder, box: Box, out: np.ndarray | None
+        self, dataset: h5py.Dataset, buffer: np.ndarray, decode: Decoder, box: Box, out: np.ndarray | None
     ) -> np.ndarray:
-        skipped, data = fetch(tuple(part.start for part in box))
-        if skipped or data is None or (decode.encoding.compressor and len(data) == decode.nbytes):
+        try:
+            skipped, data = dataset.id.read_direct_chunk(tuple(part.start for part in box), out=buffer)
+        except (OSError, RuntimeError, ValueError):  # slicing fills an unwritten chunk, and reports a damaged one
+            return self._read_sliced(dataset, box, out)
+        if _is_unfiltered(decode.encoding, skipped, len(data)):
             return self._read_sliced(dataset, box, out)
         return decode(data, box_shape(box), out)
 
-    def _fetcher(self, dataset: h5py.Dataset, nbytes: int) -> Any:
-        """A function from a chunk's corner to its mask of skipped filters, and its bytes if it has any."""
+    def _read_remote(self, index: Index, decode: Decoder, box: Box, out: np.ndarray | None) -> np.ndarray:
+        if (chunk := index.get(tuple(part.start for part in box))) is None:
+            return np.full(box_shape(box), self.fill, self.dtype)
+        if _is_unfiltered(decode.encoding, chunk.filter_mask, chunk.size):
+            with self._dataset() as dataset:
+                return self._read_sliced(dataset, box, out)
+        return decode(self.location.view(chunk.byte_offset, chunk.byte_offset + chunk.size), box_shape(box), out)
+
+    def _index(self) -> Index:
+        return _chunk_index(self.location, self.key, self.location.stamp() or self)
+
+    def _written_chunks(self) -> int:
         if self.concurrency > 1:
-            index = _chunk_index(self.location, self.key, self.location.stamp() or id(self))
-            return partial(_fetch_remote, self.location, index)
-        # Room for a chunk that compression made larger; h5py reads the rare one that is larger still.
-        return partial(_fetch_local, dataset.id, Buffer().array((nbytes + nbytes // 64 + 256,), BYTE))
+            return len(self._index())
+        with self._dataset() as dataset:
+            return dataset.id.get_num_chunks()
+
+    def _members(self) -> list[Member]:
+        with self._dataset() as dataset:
+            return members_of(dataset, self.location.name)
 
 
-def _fetch_local(dataset: Any, buffer: np.ndarray, corner: tuple[int, ...]) -> tuple[int, Any]:
-    try:
-        return dataset.read_direct_chunk(corner, out=buffer)
-    except (OSError, RuntimeError, ValueError):  # slicing fills an unwritten chunk, and reports a damaged one
-        return 0, None
-
-
-def _fetch_remote(location: Location, index: dict[tuple[int, ...], Any], corner: tuple[int, ...]) -> tuple[int, Any]:
-    if (chunk := index.get(corner)) is None:
-        return 0, None
-    return chunk.filter_mask, location.view(chunk.byte_offset, chunk.byte_offset + chunk.size)
+def _is_unfiltered(encoding: Encoding, skipped: int, size: int) -> bool:
+    """HDF5 marks the filters that it skipped for a chunk, but not that it left an edge chunk as it was."""
+    return bool(skipped or (encoding.compressor and size == encoding.nbytes))
 
 
 @lru_cache(8)
-def _chunk_index(location: Location, key: str, version: object) -> dict[tuple[int, ...], Any]:
+def _chunk_index(location: Location, key: str, version: object) -> Index:
     """Where each chunk lies, so that requests need not wait for h5py's lock. Listed once in a process."""
     chunks: list[Any] = []
     with open_hdf5(location) as file:

@@ -60,14 +60,14 @@ class Url(Location):
 
     def size(self) -> int:
         size = (self._info or {}).get("size")
-        return len(_download(self, self.stamp())) if size is None else size
+        return len(self._whole()) if size is None else size
 
     def read(self, key: str = "", span: Span = WHOLE, buffer: Buffer | None = None) -> Any | None:
         if not key:
             return self._read_part(*slice(*span).indices(self.size())[:2]) if self.is_file() else None
         start, stop = span
         limits = {} if span == WHOLE else {"start": start, "end": stop}
-        data = self.attempt(lambda fs: fs.cat_file(self._path(key), **limits))
+        data = self.attempt(lambda fs: fs.cat_file(self._path(key), **limits), key)
         # A server that knows no ranges sends the whole file.
         return data[start:stop] if data and span != WHOLE and len(data) > (stop or 0) - start else data
 
@@ -94,7 +94,7 @@ class Url(Location):
         top = self.url[: self.url.rindex(self._path(""))]
         return [Url(top + path.rstrip("/"), self.options) for path in paths]
 
-    def attempt(self, request: Callable[[Any], T]) -> T | None:
+    def attempt(self, request: Callable[[Any], T], key: str = "") -> T | None:
         """The answer to a request of the file system; None if there is no such file."""
         for wait in (*WAITS, None):
             try:
@@ -113,8 +113,9 @@ class Url(Location):
                 break
             time.sleep(wait * random.uniform(0.75, 1.25))
         # Raised out here so that it is not chained to the original, which may quote a secret.
+        tries = f" in {len(WAITS) + 1} attempts" if passing else ""
         raise kind(
-            printable(f"Cannot read {self.name}{f' in {len(WAITS) + 1} attempts' * passing}: {reason.rstrip('.')}. ")
+            printable(f"Cannot read {join(self.name, key)}{tries}: {reason.rstrip('.')}. ")
             + "Check the address, the connection and storage_options (--storage-option)."
         )
 
@@ -157,8 +158,16 @@ class Url(Location):
         if start >= stop:
             return b""
         if self._is_http and not self._sends_parts:
-            return memoryview(_download(self, self.stamp() or id(self)))[start:stop]
+            return memoryview(self._whole())[start:stop]
         return self.attempt(request)
+
+    def _whole(self) -> bytes:
+        return _download(self, self._edition)
+
+    @cached_property
+    def _edition(self) -> object:
+        """Equal for two `Url`s only where the server says that the file has not changed."""
+        return self.stamp() or object()
 
     @cached_property
     def _sends_parts(self) -> bool:

@@ -48,6 +48,8 @@ class Layout:
         if grid["name"] != "regular":
             raise ValueError(f"its chunk grid is {grid['name']!r}, and only regular ones are read")
         shape, codecs = tuple(grid["configuration"]["chunk_shape"]), list(map(_named, metadata["codecs"]))
+        if min(shape, default=1) < 1:
+            raise ValueError(f"it claims chunks of {shape}")
         prefix, separator = {"default": ("c", "/"), "v2": ("", ".")}[keys["name"]]
         files = (prefix, keys["configuration"].get("separator", separator), shape)
         if [codec["name"] for codec in codecs] == ["sharding_indexed"]:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from dask_sketchy.errors import warn
-from dask_sketchy.storage.formats.catalog import check_chunk, unwritten_note
+from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import Decoder, native
 from dask_sketchy.storage.formats.location import Location, identity
 from dask_sketchy.storage.formats.zarr_chunks import (
@@ -64,7 +64,7 @@ class ZarrSource(Source):
     def notes(self) -> list[str]:
         if not self.location.listable:
             return list(self.remarks)
-        total = math.prod(-(-length // chunk) for length, chunk in zip(self.shape, self.layout.chunks, strict=True))
+        total = count_chunks(self.shape, self.layout.chunks)
         files = {key: inside for key in self.location.keys(self.path) if (inside := self._chunks_inside(key))}
         if self.layout.index and len(files) <= MOST_INDICES_COUNTED:
             with ThreadPoolExecutor(self.concurrency) as pool:
@@ -92,6 +92,6 @@ class ZarrSource(Source):
     def _chunks_written(self, key: str, inside: list[int]) -> int:
         try:
             index = ChunkFiles(self.location, self.path, self.layout).read_index(key)
-        except ValueError:  # reading a chunk of this shard will say what is wrong
+        except Exception:  # reading a chunk of this shard will say what is wrong
             return math.prod(inside)
         return 0 if index is None else int((index[tuple(map(slice, inside))][..., 0] != ABSENT).sum())
