@@ -1,5 +1,6 @@
 """Numbers and users' text, made fit to show."""
 
+import math
 from collections.abc import Iterable
 
 
@@ -15,6 +16,12 @@ def format_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} PB"
+
+
+def rounded_up(share: float) -> str:
+    """Two digits, and never less than `share`: for advice that must work as it is typed."""
+    unit = 10.0 ** (math.floor(math.log10(share)) - 1)
+    return f"{math.ceil(share / unit) * unit:.2g}"
 
 
 def format_shape(shape: Iterable[object]) -> str:

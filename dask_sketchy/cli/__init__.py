@@ -17,6 +17,7 @@ from dask_sketchy.version import __version__
 
 _COMMANDS = (
     "svd",
+    "plan",
     "info",
     "convert",
     "submit",

@@ -21,7 +21,7 @@ class Holes:
 
     @classmethod
     def of(cls, missing: np.ndarray) -> "Holes":
-        rows, cols = missing.all(axis=1), missing.all(axis=0)
+        rows, cols = np.asarray(missing.all(axis=1)), np.asarray(missing.all(axis=0))
         strays = int(np.count_nonzero(missing) - missing.size + (~rows).sum() * (~cols).sum())
         if not strays:
             return cls(rows, cols, 0, None)
@@ -41,9 +41,7 @@ class Presence(NamedTuple):
         return Presence(self.cols, self.rows, self.gaps, self.first_gap[::-1])
 
 
-def survey(
-    matrix: Matrix, tiles: Iterable[tuple[Band, Band]], holes: dict[tuple[Band, Band], Holes]
-) -> Presence:
+def survey(matrix: Matrix, tiles: Iterable[tuple[Band, Band]], holes: dict[tuple[Band, Band], Holes]) -> Presence:
     """Put together what the tiles show. A line that none of them crosses counts as present."""
     M, N = matrix.shape
     if not holes:

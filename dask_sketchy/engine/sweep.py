@@ -95,10 +95,10 @@ class Sweep(Generic[State]):
             for tile in tiles:
                 outcome.chunks += len(tile.rows) * len(tile.cols)
                 outcome.entries += tile.data.size
-                outcome.norm = math.hypot(outcome.norm, tile.norm)
                 if tile.missing is not None:
                     outcome.holes[tile.rows, tile.cols] = Holes.of(tile.missing)
                 outcome.state = self.fold.add(outcome.state, tile)
+                outcome.norm = math.hypot(outcome.norm, tile.norm)  # after the fold, which may have centred it
         return outcome
 
     def merge(self, *outcomes: Outcome[State]) -> Outcome[State]:

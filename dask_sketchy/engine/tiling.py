@@ -60,9 +60,7 @@ def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: in
     down, across = -(-len(rows) // tile[0]), -(-len(cols) // tile[1])
     entries = matrix.rows.count(rows) * matrix.cols.count(cols)
     tasks = min(TASKS_WANTED, entries // SMALLEST_TASK, down * across // least)
-    largest = min(
-        settings.task_size(), DASK_TASK_BYTES if isinstance(matrix.source, DaskSource) else math.inf
-    )
+    largest = min(settings.task_size(), DASK_TASK_BYTES if isinstance(matrix.source, DaskSource) else math.inf)
     tasks = max(1, tasks, min(MOST_TASKS, math.ceil(entries * matrix.dtype.itemsize / largest)))
     # Tasks divide the long side first, so that they do not each hold all of a long factor.
     if matrix.shape[0] >= matrix.shape[1]:
@@ -86,6 +84,4 @@ def largest_tile(matrix: Matrix, patches: list[Patch]) -> tuple[int, int]:
     """Bounds on the rows and the columns of any tile."""
     down = max((-(-len(patch.rows) // patch.down) for patch in patches), default=0)
     across = max((-(-len(patch.cols) // patch.across) for patch in patches), default=0)
-    return min(matrix.shape[0], down * matrix.rows.largest), min(
-        matrix.shape[1], across * matrix.cols.largest
-    )
+    return min(matrix.shape[0], down * matrix.rows.largest), min(matrix.shape[1], across * matrix.cols.largest)

@@ -69,7 +69,7 @@ def column_norms(A: np.ndarray) -> np.ndarray:
     """In double precision."""
     scale = unit_scale(norm(A), A.dtype) if A.dtype == double(A.dtype) else 1.0
     total = np.zeros(A.shape[1])
-    for rows in pieces(*A.shape, least=1):
+    for rows in pieces(len(A), A.shape[1], least=1):
         part = A[rows].astype(double(A.dtype)) * scale
         total += np.einsum("ij,ij->j", part.conj(), part).real
     return np.sqrt(total) / scale
@@ -91,7 +91,7 @@ def residual_norm(A: np.ndarray, L: np.ndarray, R: np.ndarray) -> float:
 def gram(Y: np.ndarray) -> np.ndarray:
     """Y*Y, with the partial sums added in double precision."""
     C = np.zeros((Y.shape[1], Y.shape[1]), double(Y.dtype))
-    for rows in pieces(*Y.shape, least=4096):
+    for rows in pieces(len(Y), Y.shape[1], least=4096):
         C += adjoint(Y[rows]) @ Y[rows]
     return C
 
@@ -99,7 +99,7 @@ def gram(Y: np.ndarray) -> np.ndarray:
 def multiply_in_place(Y: np.ndarray, T: np.ndarray) -> None:
     """Y ← YT, for a square T."""
     T = T.astype(Y.dtype)
-    for rows in pieces(*Y.shape, least=4096):
+    for rows in pieces(len(Y), Y.shape[1], least=4096):
         Y[rows] = Y[rows] @ T
 
 

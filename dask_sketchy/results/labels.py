@@ -40,20 +40,14 @@ class Labels:
         if not dims or len(set(dims)) < len(dims):
             names = ("row",), ("column",)
             plain = len(source.shape) == 2
-            dims = (
-                matrix.in_source_order(*names)
-                if plain
-                else tuple(f"axis_{i}" for i in range(len(source.shape)))
-            )
+            dims = matrix.in_source_order(*names) if plain else tuple(f"axis_{i}" for i in range(len(source.shape)))
         lengths = dict(zip(dims, source.shape, strict=True))
         coords = {
             _storable(name): replace(coord, dims=tuple(map(_storable, coord.dims)))
             for name, coord in source.coordinates().items()
             if coord.values.shape == tuple(lengths.get(dim) for dim in coord.dims)
         }
-        return cls(
-            matrix.name, source.shape, matrix.rows.axes, tuple(map(_storable, dims)), coords, source.units
-        )
+        return cls(matrix.name, source.shape, matrix.rows.axes, tuple(map(_storable, dims)), coords, source.units)
 
 
 def _storable(name: str) -> str:

@@ -93,9 +93,7 @@ class Result:
         product = da.blockwise(
             np.matmul, "ij", left_blocks, "ik", right_blocks, "kj", concatenate=True, dtype=right.dtype
         )
-        return (
-            product if self.mean is None else product + da.from_array(self.mean.astype(right.dtype), (cols,))
-        )
+        return product if self.mean is None else product + da.from_array(self.mean.astype(right.dtype), (cols,))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr group, whole or not at all. With `overwrite` it may replace a result, and nothing else."""

@@ -73,9 +73,7 @@ def attributes(result: Result) -> dict[str, Any]:
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     coords = result._labels.coords
-    arrays = (
-        variables(result) | coords | {"reads": Coordinate(("chunk_row", "chunk_column"), result.reads.map)}
-    )
+    arrays = variables(result) | coords | {"reads": Coordinate(("chunk_row", "chunk_column"), result.reads.map)}
     contents = {"arrays": sorted(arrays)} | ({"coordinates": " ".join(coords)} if coords else {})
     with output(path, overwrite).writing() as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray looks for it first
@@ -121,17 +119,13 @@ def load(path: str | os.PathLike[str]) -> Result:
     try:
         return _read(zarr.open_group(folder, mode="r", use_consolidated=False))
     except Exception as error:  # each codec has an exception of its own
-        raise DataError(
-            f"The result at {shown} is damaged ({printable(error)}); restore it or run again."
-        ) from error
+        raise DataError(f"The result at {shown} is damaged ({printable(error)}); restore it or run again.") from error
 
 
 def _read(group: Any) -> Result:
     attrs = dict(group.attrs)
     arrays = {name: _read_array(group[name]) for name in attrs["arrays"]}
-    own = {
-        name: arrays.pop(name).values for name in ("U", "s", "Vt", "reads", *_PER_COLUMN) if name in arrays
-    }
+    own = {name: arrays.pop(name).values for name in ("U", "s", "Vt", "reads", *_PER_COLUMN) if name in arrays}
     source, rank = attrs["source"], len(own["s"])
     shape, rows, dims = (tuple(source[name]) for name in ("shape", "rows", "dims"))
     return Result(

@@ -27,9 +27,7 @@ def finish(
             f"too few for rank {len(s)}; lower the rank, or check the data."
         )
     if not s[0] < np.finfo(run.dtype).max:
-        raise ValueError(
-            f"The singular values of {run.matrix.name} overflow {run.dtype}; use dtype='float64'."
-        )
+        raise ValueError(f"The singular values of {run.matrix.name} overflow {run.dtype}; use dtype='float64'.")
     U, V = _on_present(U, presence.rows), _on_present(None if Vt is None else Vt.T, presence.cols)
     fix_signs(U, V)
     return Result(

@@ -60,9 +60,7 @@ class Side:
     def edges(self) -> tuple[np.ndarray, ...]:
         """Where chunks start along each axis, and where the last one ends."""
         pairs = zip(self.shape, self.chunks, strict=True)
-        return tuple(
-            np.cumsum((0, *c)) if isinstance(c, tuple) else np.append(np.arange(0, n, c), n) for n, c in pairs
-        )
+        return tuple(np.cumsum((0, *c)) if isinstance(c, tuple) else np.append(np.arange(0, n, c), n) for n, c in pairs)
 
     @cached_property
     def sizes(self) -> np.ndarray:

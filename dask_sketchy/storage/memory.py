@@ -34,9 +34,7 @@ class DaskSource(Source):
 
     def __init__(self, array: "dask.array.Array", name: str = "the Dask array") -> None:
         if np.isnan(array.shape).any():
-            raise ValueError(
-                f"The shape of {name} is unknown: {array.shape}. Call compute_chunk_sizes() first."
-            )
+            raise ValueError(f"The shape of {name} is unknown: {array.shape}. Call compute_chunk_sizes() first.")
         if array.size and any(0 in lengths for lengths in array.chunks):
             array = array.rechunk(tuple(tuple(filter(None, lengths)) for lengths in array.chunks))
         self.array, self.name = array, name

@@ -60,11 +60,7 @@ def reads_in_flight(matrix: Matrix) -> int:
 def reading_memory(matrix: Matrix, entries: int, dtype: np.dtype) -> int:
     """The bytes that a task needs to read a tile of this many entries and convert it to `dtype`."""
     chunk_bytes = math.prod(matrix.chunks) * matrix.dtype.itemsize
-    decoding = (
-        chunk_bytes * 2 * reads_in_flight(matrix)
-        if matrix.source.chunkwise
-        else entries * matrix.dtype.itemsize
-    )
+    decoding = chunk_bytes * 2 * reads_in_flight(matrix) if matrix.source.chunkwise else entries * matrix.dtype.itemsize
     return entries * (matrix.dtype.itemsize + (dtype.itemsize if dtype != matrix.dtype else 0)) + decoding
 
 
@@ -157,9 +153,7 @@ def _read_ahead(matrix: Matrix, read: Reader, tiles: Iterable[tuple[Band, Band]]
     pending: deque[Future[np.ndarray]] = deque()
     try:
         while True:
-            pending.extend(
-                pool.submit(_read, matrix, read, b, None) for b in islice(boxes, depth - len(pending))
-            )
+            pending.extend(pool.submit(_read, matrix, read, b, None) for b in islice(boxes, depth - len(pending)))
             if not pending:
                 return
             yield pending.popleft().result()

@@ -1,0 +1,21 @@
+"""Show what `svd` would do and what it would cost, without reading any data."""
+
+import argparse
+import json
+from dataclasses import asdict
+
+from dask_sketchy.cli.solve import add_svd_arguments, solver_options
+from dask_sketchy.cli.source import add_source_arguments, open_source
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_source_arguments(parser)
+    add_svd_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print the plan as JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    from dask_sketchy.solvers.auto.svd import plan
+
+    found = plan(open_source(args), args.rank, **solver_options(args))
+    print(json.dumps(asdict(found), indent=2) if args.json else found)

@@ -1,0 +1,101 @@
+"""The leading part of a short, wide matrix S that is given as parts stacked on one another.
+
+S may be as long as a video frame, so it is never formed: each step takes a few columns at a time.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, residual_norm, unit_scale
+
+Parts = list[np.ndarray]
+SMALL = 2**19  # entries of an S so small that care costs nothing
+
+
+class Compressed(NamedTuple):
+    """S ≈ WB, where W has orthonormal columns, B = W*S and `lost` is ‖S − WB‖_F."""
+
+    W: np.ndarray
+    B: np.ndarray
+    lost: float
+
+
+def compress(parts: Parts, keep: int, size: float) -> Compressed:
+    """Keep the best `keep` dimensions. `size` is ‖S‖_F, roughly."""
+    W, s = left_svd(parts, size, keep)
+    return Compressed(W[:, :keep], project(parts, W[:, :keep]), norm(s[keep:]))
+
+
+def compress_along(parts: Parts, Omega: np.ndarray) -> Compressed:
+    """Keep the span of SΩ. Over all of a matrix, these merges add up to one step of subspace iteration."""
+    W = np.linalg.qr(np.concatenate([part @ Omega for part in parts]))[0]
+    B = project(parts, W)
+    edges = np.cumsum([len(part) for part in parts])
+    lost = (residual_norm(part, rows, B) for part, rows in zip(parts, np.split(W, edges[:-1]), strict=True))
+    return Compressed(W, B, math.hypot(*lost))
+
+
+def project(parts: Parts, W: np.ndarray) -> np.ndarray:
+    """W*S."""
+    Wh = np.ascontiguousarray(adjoint(W), parts[0].dtype)
+    B = np.empty((len(Wh), parts[0].shape[1]), Wh.dtype)
+    for columns, S in _columns(parts, Wh.dtype):
+        np.matmul(Wh, S, out=B[:, columns])
+    return B
+
+
+def left_svd(parts: Parts, size: float, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """S's left singular vectors and values, in double precision.
+
+    The Gram matrix SS* is quick, but drowns values below √ε of the largest. It is used where the energy
+    beyond the first `keep` stands well clear of its rounding. With no `keep`, every value is accurate.
+    """
+    dtype, precise = parts[0].dtype, double(parts[0].dtype)
+    small = sum(part.size for part in parts) <= SMALL
+    if keep is not None and not (small and dtype != precise):
+        W, s, rounding = _by_gram(parts, dtype, size)
+        if norm(rounding[keep:]) ** 2 <= 2 * math.sqrt(eps(dtype)) * norm(s[keep:]) ** 2:
+            return W, s / unit_scale(size, dtype)
+    if dtype != precise:  # squaring in double precision loses nothing that single precision holds
+        W, s, _ = _by_gram(parts, precise, size)
+        return W, s / unit_scale(size, precise)
+    R = np.zeros((0, sum(map(len, parts))), dtype)
+    for _, S in _columns(parts, dtype):
+        R = np.linalg.qr(np.concatenate([R, adjoint(S)]), mode="r")
+    W, s, _ = np.linalg.svd(adjoint(R))
+    return W, np.pad(s, (0, len(W) - len(s)))
+
+
+def svd_from_gram(C: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """The leading singular values and right vectors of a Y with Y*Y = C.
+
+    Y's columns are scaled to one length first, so small values survive if they have columns of their own.
+    """
+    lengths = np.sqrt(C.diagonal().real.clip(0))
+    units = np.where(lengths > 0, lengths, 1)
+    energies, W = np.linalg.eigh(C / units / units[:, None])
+    _, s, Vh = np.linalg.svd(np.sqrt(energies.clip(0))[:, None] * adjoint(W) * lengths)
+    return s[:rank], adjoint(Vh[:rank])
+
+
+def _by_gram(parts: Parts, dtype: np.dtype, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Vectors, values times `unit_scale`, and the size below which rounding hides each value."""
+    scale, height = unit_scale(size, dtype), sum(map(len, parts))
+    C = np.zeros((height, height), double(dtype))
+    for _, S in _columns(parts, dtype):
+        if scale != 1:
+            S *= scale
+        C += S @ adjoint(S)
+    energies, W = np.linalg.eigh(C)
+    energies, W = energies[::-1].clip(0), W[:, ::-1]
+    rounding = eps(dtype) * (C.diagonal().real @ np.abs(W) ** 2) + eps(C.dtype) * energies[0]
+    return W, np.sqrt(energies), np.sqrt(rounding)
+
+
+def _columns(parts: Parts, dtype: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
+    height = sum(map(len, parts))
+    for columns in pieces(parts[0].shape[1], height, least=2 * height):
+        yield columns, np.concatenate([part[:, columns] for part in parts], dtype=dtype)

@@ -1,0 +1,88 @@
+"""Projecting a stripe A (m × N) on a few directions of its own column space."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_sketchy.linalg.dense import adjoint, eps, norm, orthonormal, orthonormalise, residual_norm
+from dask_sketchy.linalg.merge import compress
+from dask_sketchy.linalg.random import normal
+
+BLUR = 0.01  # the share of random directions in Ω, through which anything large and unforeseen shows
+CANCELLATION = 2000  # ‖A‖² − ‖B‖² is trusted down to this many ε of ‖A‖², which leaves it three digits
+
+
+class Guide(NamedTuple):
+    """What is known of the whole matrix's right singular vectors.
+
+    Omega (N × k) is what stripes are multiplied by, and V the orthonormal estimate that it came from. A
+    stripe that shows a singular value above `surprise` outside V gets a second look.
+    """
+
+    Omega: np.ndarray
+    V: np.ndarray
+    surprise: float
+
+    @classmethod
+    def blind(cls, key: int, N: int, k: int, dtype: np.dtype) -> "Guide":
+        return cls(_random_directions(key, N, k, dtype), np.zeros((N, 0), dtype), 0.0)
+
+    @classmethod
+    def towards(cls, B: np.ndarray, key: int, k: int, surprise: float) -> "Guide":
+        """From the rows of B, of which there may be fewer than k."""
+        V = orthonormal(adjoint(B).copy()) if len(B) else adjoint(B)
+        Omega = _random_directions(key, len(V), k, V.dtype)
+        Omega[:, : V.shape[1]] *= BLUR
+        Omega[:, : V.shape[1]] += V
+        return cls(Omega, V, surprise)
+
+
+class Projection(NamedTuple):
+    """A ≈ QB with Q = FT orthonormal and B = Q*A."""
+
+    F: np.ndarray
+    T: np.ndarray
+    B: np.ndarray
+
+    @classmethod
+    def of(cls, A: np.ndarray, G: np.ndarray) -> "Projection":
+        """On the span of G, which is overwritten.
+
+        Orthonormalising G first keeps small singular values, which the shorter route through A*AΩ loses.
+        """
+        F, T = orthonormalise(G)
+        return cls(F, T, (adjoint(T) @ times(A.T, F.conj()).T).astype(A.dtype))
+
+    def residual(self, A: np.ndarray, size: float) -> float:
+        """‖A − QB‖_F, given ‖A‖_F."""
+        share = 1 - (norm(self.B) / size) ** 2 if size else 0
+        if share > CANCELLATION * eps(A.dtype) or not size:
+            return size * math.sqrt(share)
+        return residual_norm(A, self.F, (self.T @ self.B).astype(A.dtype))
+
+
+def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """AX for a narrow X, in Fortran order: BLAS is a fifth quicker with the large factor on the right."""
+    return (X.T @ A.T).T
+
+
+def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projection:
+    """On the span of AΩ, widened by half if the stripe holds a surprise. `size` is ‖A‖_F."""
+    first = Projection.of(A, times(A, guide.Omega))
+    if math.isinf(guide.surprise):
+        return first
+    novel = first.B - (first.B @ guide.V) @ adjoint(guide.V)
+    enough = max(guide.surprise, 30 * eps(A.dtype) * size)
+    if norm(novel) <= enough:
+        return first
+    more = min(guide.Omega.shape[1] // 2, len(novel) - 1)
+    leading = compress([novel], more, norm(novel)).B
+    if norm(leading[0]) <= enough:
+        return first
+    G = times(A, Guide.towards(leading, key, more, 0).Omega)
+    return Projection.of(A, np.concatenate([first.F.T, G.T / np.array(size, A.real.dtype)]).T)
+
+
+def _random_directions(key: int, N: int, k: int, dtype: np.dtype) -> np.ndarray:
+    return normal(key, np.arange(N), k, dtype) * (1 / math.sqrt(N))

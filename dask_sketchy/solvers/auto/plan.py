@@ -1,0 +1,46 @@
+"""What `svd` will do, in terms that a user can read."""
+
+from dataclasses import dataclass
+
+from dask_sketchy.text import format_bytes, format_shape, format_table
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """The method that `svd` would use and why, and what it would cost.
+
+    `chunks`, `bytes` (decoded) and `tasks` are exact, except that further passes stop once they converge
+    and that a sample may draw smaller chunks from an edge. `peak_memory` bounds what the run adds to one
+    process, with `threads` tasks at a time.
+    """
+
+    method: str
+    reason: str
+    shape: tuple[int, int]
+    chunks: int
+    total_chunks: int
+    bytes: int
+    tasks: int
+    peak_memory: int
+    threads: int
+    error_is_exact: bool
+
+    @property
+    def passes(self) -> float:
+        """The reading, in units of the whole array."""
+        return self.chunks / self.total_chunks
+
+    def _summary(self) -> list[tuple[str, str]]:
+        reading = f"{self.chunks} of {self.total_chunks} chunks ({self.passes:.0%}), {format_bytes(self.bytes)}"
+        return [
+            ("matrix", format_shape(self.shape)),
+            ("method", self.method),
+            ("reason", self.reason),
+            ("read", reading),
+            ("tasks", str(self.tasks)),
+            ("peak memory", f"{format_bytes(self.peak_memory)} on {self.threads} thread{'s' * (self.threads > 1)}"),
+            ("error", "exact" if self.error_is_exact else "estimated"),
+        ]
+
+    def __repr__(self) -> str:
+        return format_table(self._summary())

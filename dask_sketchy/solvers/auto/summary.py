@@ -1,0 +1,141 @@
+"""The fold at the heart of `svd`: stripes of A are reduced to a few rows each, and the rows are merged.
+
+Every step is an orthogonal projection from the left, so A = QB + E with Q*E = 0, and ‖E‖ is the sum in
+quadrature of what the steps lose. That is why the error is exact. Q is kept as the steps that made it.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+
+from dask_sketchy.engine.sweep import Tile
+from dask_sketchy.linalg.dense import norm
+from dask_sketchy.linalg.merge import compress, compress_along
+from dask_sketchy.linalg.stripe import Guide, Projection, project_stripe
+from dask_sketchy.solvers.auto.preparation import ColumnMoments, Preparation, add_moments
+from dask_sketchy.storage.grid import Band, Side
+
+DIRECT = 2  # a stripe of at most this many times k rows is merged as it is
+
+
+@dataclass(frozen=True)
+class Stripe:
+    """A leaf of Q: FT, or else the identity, on the rows of `band` that are present."""
+
+    band: Band
+    present: np.ndarray | None = None
+    F: np.ndarray | None = None
+    T: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Join:
+    """A node of Q, [Q₁ Q₂ c] W, that follows the steps of Q₁ and then of Q₂, whose `widths` it has.
+
+    When the two were centred apart, c is the unit vector that is `contrast` on the rows of each.
+    """
+
+    widths: tuple[int, int]
+    contrast: tuple[float, float] | None
+    W: np.ndarray | None
+
+
+@dataclass
+class Summary:
+    """Some rows of A as QB. `residual` is ‖E‖_F, and `norm` is ‖A‖_F."""
+
+    B: np.ndarray
+    steps: list[Stripe | Join]
+    rows: int = 0
+    norm: float = 0.0
+    residual: float = 0.0
+    mean: np.ndarray | None = None
+    """Of the columns, where stripes are centred apart."""
+    moments: ColumnMoments = field(default_factory=dict)
+    """Of the user's columns, where those are the rows."""
+
+    def left_times(self, C: np.ndarray, rows: Side) -> np.ndarray:
+        """QC, found by undoing the steps from the last, so that each works on few columns."""
+        product = np.zeros((rows.length, C.shape[1]), self.B.dtype, order="F")
+        pending = [(C, np.zeros(C.shape[1], C.dtype))]  # with a row that the contrasts add to every row
+        for step in reversed(self.steps):
+            C, offset = pending.pop()
+            if isinstance(step, Join):
+                C = C if step.W is None else step.W @ C
+                for part, level in zip(np.split(C, np.cumsum(step.widths))[:2], step.contrast or (0, 0), strict=True):
+                    pending.append((part, offset + level * C[-1] if level else offset))
+            elif step.band:
+                lines = rows.selector(step.band) if step.present is None else rows.indices(step.band)[step.present]
+                values = C if step.F is None else ((step.T @ C).astype(step.F.dtype).T @ step.F.T).T
+                product[lines] = values + offset if offset.any() else values
+        return product
+
+
+@dataclass(frozen=True)
+class SummaryFold:
+    """Stripes, of N columns, are projected on `width` directions; merges keep `keep`.
+
+    With no `guide`, a tall stripe keeps its whole span. With `iterate`, merges keep the span of AΩ, not the best.
+    """
+
+    N: int
+    dtype: np.dtype
+    width: int
+    keep: int
+    preparation: Preparation
+    guide: Guide | None = None
+    key: int = 0
+    keep_left: bool = True
+    iterate: bool = False
+
+    def start(self) -> Summary:
+        return Summary(np.zeros((0, self.N), self.dtype), [Stripe(range(0))])
+
+    def add(self, state: Summary, tile: Tile) -> Summary:
+        moments = self.preparation.apply(tile)
+        A, present = tile.data, None
+        if tile.missing is not None and not (present := ~tile.missing.all(axis=1)).all():
+            A = A[present]
+        stripe = Summary(A, [Stripe(tile.rows, present)], len(A), tile.norm)
+        if moments and tile.matrix.flipped:
+            stripe.moments = {tile.rows: moments}
+        elif moments:
+            stripe.mean = moments.mean
+        if projection := self._project(A, tile.norm):
+            stripe.B, stripe.residual = projection.B, projection.residual(A, tile.norm)
+            stripe.steps = [Stripe(tile.rows, present, projection.F, projection.T)]
+        return self._join(state, stripe)
+
+    def merge(self, states: list[Summary]) -> Summary:
+        return reduce(self._join, states)
+
+    def _project(self, A: np.ndarray, size: float) -> Projection | None:
+        if self.guide is not None and len(A) > DIRECT * self.width:
+            return project_stripe(A, size, self.guide, self.key)
+        return Projection.of(A, A.copy("F")) if self.guide is None and len(A) > DIRECT * self.N else None
+
+    def _join(self, first: Summary, second: Summary) -> Summary:
+        parts, contrast, between = [first.B, second.B], None, 0.0
+        rows, mean = first.rows + second.rows, first.mean if first.rows else second.mean
+        if first.rows and second.rows and first.mean is not None and second.mean is not None:
+            parts.append(self.between(first, second) * math.sqrt(first.rows * second.rows / rows))
+            contrast = math.sqrt(second.rows / first.rows / rows), -math.sqrt(first.rows / second.rows / rows)
+            mean, between = first.mean + (second.mean - first.mean) * (second.rows / rows), norm(parts[-1])
+        size = math.hypot(first.norm, second.norm, between)
+        if sum(map(len, parts)) <= self.keep:
+            W, B, lost = None, np.concatenate(parts), 0.0
+        elif self.iterate and self.guide:
+            W, B, lost = compress_along(parts, self.guide.Omega)
+        else:
+            W, B, lost = compress(parts, self.keep, size)
+        join = Join((len(first.B), len(second.B)), contrast, None if W is None else W.astype(self.dtype))
+        steps = [*first.steps, *second.steps, join] if self.keep_left else []
+        residual = math.hypot(first.residual, second.residual, lost)
+        return Summary(B, steps, rows, size, residual, mean, add_moments([first.moments, second.moments]))
+
+    def between(self, first: Summary, second: Summary) -> np.ndarray:
+        """The difference of two means, as a row of the prepared matrix."""
+        assert first.mean is not None and second.mean is not None
+        return ((first.mean - second.mean) * self.preparation.factor(slice(None))).astype(self.dtype)[None]

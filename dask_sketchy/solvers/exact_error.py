@@ -1,0 +1,101 @@
+"""Measuring a result's error against its matrix."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dask_sketchy.engine.missing import refuse_gaps
+from dask_sketchy.engine.progress import Progress
+from dask_sketchy.engine.run import Checkpoint, Run, working_dtype
+from dask_sketchy.engine.sweep import Tile
+from dask_sketchy.engine.tiling import Patch, cut_all, largest_tile, tile_blocks
+from dask_sketchy.linalg.dense import double, norm, orthonormal, residual_norm
+from dask_sketchy.results.result import Result
+from dask_sketchy.solvers.auto.preparation import Preparation, Prepared
+from dask_sketchy.solvers.auto.tiles import multiply, unexplained
+from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.opening import open_matrix
+from dask_sketchy.storage.reading import reading_memory
+from dask_sketchy.text import format_shape
+
+
+@dataclass(frozen=True)
+class ResidualFold:
+    """‖A − LR‖_F. The difference is formed, so that nothing cancels."""
+
+    L: np.ndarray
+    R: np.ndarray
+
+    def start(self) -> float:
+        return 0.0
+
+    def add(self, state: float, tile: Tile) -> float:
+        return math.hypot(state, residual_norm(tile.data, self.L[tile.row_indices], self.R[:, tile.col_indices]))
+
+    def merge(self, states: list[float]) -> float:
+        return math.hypot(*states)
+
+
+def exact_error(
+    source: Any,
+    result: Result,
+    *,
+    dtype: DTypeLike | None = None,
+    memory: int | str | None = None,
+    progress: Progress = None,
+    checkpoint: Checkpoint = None,
+) -> float:
+    """‖A − Â‖²_F / ‖A‖²_F, measured in one pass: the number that `result.error` holds or estimates.
+
+    A is centred, scaled and weighted as it was for the result; a pass comes first if that needs means
+    which the result does not hold. With the vectors of one side only, Â is A's projection on them.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result is a {type(result).__name__}; give what a solver or `load` returned.")
+    matrix = _matrix_of(source, result)
+    factors = [np.nan_to_num(side) for side in (result.U, result.Vt) if side is not None]
+    if dtype is None:
+        dtype = np.result_type(working_dtype(matrix.dtype, None), *factors)
+    call = {"method": "exact-error"}
+    with Run(matrix, call, seed=0, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint) as run:
+        patches = cut_all(matrix, tile_blocks(matrix, run.limit))
+        per_task = reading_memory(matrix, math.prod(largest_tile(matrix, patches)), run.dtype)
+        run.reserve(2 * sum(side.nbytes for side in factors), per_task, "The factors and tiles", "Use smaller chunks")
+        preparation = _preparation(run, patches, result)
+        if len(factors) == 2:
+            fold = ResidualFold((factors[0] * result.s).astype(run.dtype), factors[1].astype(run.dtype))
+            outcome = run.sweep("exact_error", Prepared(fold, preparation), patches)
+            residual, size = outcome.state, outcome.norm
+        else:
+            along_rows = result.U is not None
+            basis = orthonormal((factors[0] if along_rows else factors[0].T).conj().astype(double(run.dtype)))
+            product, size = multiply(run, "exact_error", patches, preparation, basis, along_rows)
+            residual = unexplained(size, norm(product))
+        if not preparation.fill:
+            refuse_gaps(matrix, run.presence())
+    return (residual / size) ** 2 if size else 0.0
+
+
+def _matrix_of(source: Any, result: Result) -> Matrix:
+    matrix, labels = open_matrix(source), result._labels
+    if not isinstance(source, Matrix) and matrix.source.shape == labels.shape:
+        matrix = Matrix(matrix.source, labels.rows)
+    if matrix.shape != result.shape:
+        raise ValueError(
+            f"The result is of a {format_shape(result.shape)} matrix, but {matrix.name} is "
+            f"{format_shape(matrix.shape)}; open it with the same dataset and rows."
+        )
+    return matrix
+
+
+def _preparation(run: Run, patches: list[Patch], result: Result) -> Preparation:
+    center, scale = (bool(result.settings.get(name)) for name in ("center", "scale"))
+    fill = result.settings.get("missing") == "mean" and run.matrix.dtype.kind in "fc"
+    if ((center or fill) and result.mean is None) or (scale and result.scale is None):
+        return Preparation(center, scale, fill, result.weights).measured(run, patches)
+    mean = np.zeros(run.matrix.shape[1]) if result.mean is None else np.nan_to_num(result.mean)
+    deviation = None if result.scale is None else np.nan_to_num(result.scale, nan=1)
+    return Preparation(center, scale, fill, result.weights, mean, deviation)
