@@ -171,4 +171,6 @@ def test_a_real_video_in_two_commands(cli, monkeypatch):
     assert cli("convert", REAL_VIDEO, "out.zarr", "--downscale", 4)[::2] == (0, "")
     assert cli("svd", "out.zarr", "--rank", 3, "--seed", 0, "--out", "result.zarr")[0] == 0
     frames = converted().values.reshape(795, 144 * 192).astype(float)
-    assert_allclose(sk.load("result.zarr").s, np.sqrt(np.linalg.eigvalsh(frames @ frames.T)[:-4:-1]), rtol=0.02)
+    U, s, Vt = sk.load("result.zarr")
+    optimum = np.linalg.eigvalsh(frames @ frames.T)[:-3].sum()
+    assert np.square(frames - U * s @ Vt).sum() < 1.01 * optimum

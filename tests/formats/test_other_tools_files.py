@@ -24,7 +24,7 @@ def test_singular_values(cases, subtests):
                 matrix, expected = sk.open_matrix(path, case["dataset"], case["rows"]), case["singular_values"]
                 assert list(matrix.shape) == case["shape"]
                 found = sk.svd(matrix, len(expected), missing=case.get("missing", "raise"), read=6, seed=0).s
-                assert_allclose(found, expected, rtol=0.01, atol=1e-5 * expected[0])
+                assert_allclose(found, expected, rtol=1e-3, atol=1e-5 * expected[0])
 
 
 def test_refusals_name_the_file_and_the_cause(cases):

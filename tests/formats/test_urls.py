@@ -115,6 +115,17 @@ def test_a_failing_chunk_is_an_error_and_never_the_fill_value(read, web, files, 
     assert web.requests.count("/a.zarr/c/1/1") == attempts
 
 
+def test_values_in_other_hdf5_files_are_refused(web, files, values):
+    layout = h5py.VirtualLayout(values.shape, "f8")
+    layout[...] = h5py.VirtualSource("a.h5", "a", values.shape)
+    with h5py.File(files / "master.h5", "w") as file:
+        file["a"], file["linked"] = -values, h5py.ExternalLink("a.h5", "/a")
+        file.create_virtual_dataset("virtual", layout)
+    for name, complaint in [("linked", r"links to a\.h5"), ("virtual", "in other files")]:
+        with pytest.raises(sk.DataError, match=complaint):
+            sk.open_matrix(f"{web.url}/master.h5", name)
+
+
 def test_an_absent_chunk_is_reported(web, files):
     (files / "a.zarr/c/1/1").unlink()
     with pytest.warns(sk.SketchyWarning, match="never written"):

@@ -9,7 +9,7 @@ import h5py
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats import cf
 from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
-from dask_sketchy.storage.formats.hdf5_file import attributes_of, open_hdf5
+from dask_sketchy.storage.formats.hdf5_file import attributes_of, fill_of, open_hdf5
 from dask_sketchy.storage.formats.hdf5_source import decoded_type, hdf5_source
 from dask_sketchy.storage.formats.location import LocalPath, Location, join
 from dask_sketchy.storage.source import Source
@@ -51,9 +51,7 @@ class Hdf5Catalog(Catalog):
         with open_hdf5(self.location) as file:
             group, _, last = name.rpartition("/")
             key = renamed if (renamed := join(group, RENAMED + last)) in file else name or "/"
-            node = file.get(key)
-            if node is None and isinstance(link := file.get(key, getlink=True), h5py.ExternalLink):
-                raise DataError(printable(f"{self.label(name)} links to {link.filename}, which cannot be opened."))
+            node = self._follow(file, key, name)
             if isinstance(node, h5py.Group) and self.sparse_shape(node) is not None:
                 raise sparse_refusal(self.label(name))
             if not isinstance(node, h5py.Dataset) or _is_bare_dimension(attributes := attributes_of(node)):
@@ -80,6 +78,18 @@ class Hdf5Catalog(Catalog):
 
     def sparse_shape(self, group: h5py.Group) -> tuple[int, ...] | None:
         return sparse_shape(attributes_of(group))
+
+    def _follow(self, file: h5py.File, key: str, name: str) -> h5py.HLObject | None:
+        if key == "/" or not isinstance(link := file.get(key, getlink=True), h5py.ExternalLink):
+            return file.get(key)
+        # Over a URL, HDF5 would look for the link's target in this same file.
+        if not isinstance(self.location, LocalPath) or (node := file.get(key)) is None:
+            raise DataError(
+                printable(
+                    f"{self.label(name)} links to {link.filename}, which cannot be opened; name that file itself."
+                )
+            )
+        return node
 
     def _neighbour(self, path: str, name: str) -> Source | None:
         return next(filter(None, map(self.find, cf.scopes(path, name))), None)
@@ -127,7 +137,7 @@ def _dimension_length(scale: h5py.Dataset, stored: int) -> int:
 
 
 def _has_default_fill(dataset: h5py.Dataset) -> bool:
-    return bool(dataset.fillvalue == cf.DEFAULT_FILLS[dataset.dtype.str[1:]])
+    return bool(fill_of(dataset) == cf.DEFAULT_FILLS[dataset.dtype.str[1:]])
 
 
 def _is_bare_dimension(attributes: dict[str, Any]) -> bool:

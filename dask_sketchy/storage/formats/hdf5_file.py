@@ -56,6 +56,12 @@ def attributes_of(node: h5py.HLObject) -> dict[str, Any]:
     return found
 
 
+def fill_of(dataset: h5py.Dataset) -> Any:
+    """What unwritten entries read as."""
+    undefined = dataset.id.get_create_plist().fill_value_defined() == h5py.h5d.FILL_VALUE_UNDEFINED
+    return 0 if undefined else dataset.fillvalue
+
+
 def filters_of(dataset: h5py.Dataset) -> list[int]:
     properties = dataset.id.get_create_plist()
     return [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]

@@ -15,7 +15,7 @@ import numpy as np
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding, native
-from dask_sketchy.storage.formats.hdf5_file import filters_of, load_filters, open_hdf5
+from dask_sketchy.storage.formats.hdf5_file import fill_of, filters_of, load_filters, open_hdf5
 from dask_sketchy.storage.formats.hdf5_virtual import Member, absent_note, members_of
 from dask_sketchy.storage.formats.location import LocalPath, Location, identity
 from dask_sketchy.storage.formats.raw import RawSource
@@ -43,6 +43,10 @@ def hdf5_source(
     """The dataset at `key`, padded with its fill value to `shape` if that is given."""
     if dataset.shape is None:
         raise DataError(f"{printable(name)} is empty: it has a type but no shape. Choose another array.")
+    if (dataset.is_virtual or dataset.external) and not isinstance(location, LocalPath):
+        raise DataError(
+            f"{printable(name)} keeps its values in other files, which HDF5 cannot follow over a URL; download them all."
+        )
     source = Hdf5Source(location, name, key, dataset, shape or dataset.shape, ours)
     mappable = dataset.chunks is None and source.is_plain and source.is_written and not source.is_external
     offset = dataset.id.get_offset() if mappable else None  # a compact dataset has none
@@ -60,7 +64,7 @@ class Hdf5Source(Source):
         self.is_plain = _is_plain(dataset) and shape == dataset.shape
         self.is_written = dataset.chunks is not None or dataset.id.get_storage_size() > 0
         self.is_virtual, self.is_external = dataset.is_virtual, bool(dataset.external)
-        self.fill = dataset.fillvalue if self.dtype.kind in "biufc" else None
+        self.fill = fill_of(dataset) if dataset.dtype.kind in "biufc" else 0
         self.encoding: Encoding | None = None
         load_filters(name, dataset)
         if dataset.is_virtual:
@@ -109,12 +113,7 @@ class Hdf5Source(Source):
 
     def _member_chunks(self, dataset: h5py.Dataset) -> tuple[int, ...] | None:
         """A virtual dataset has no chunks, but cutting across its sources' would decode them many times."""
-        if not isinstance(self.location, LocalPath):
-            raise DataError(
-                f"{printable(self.name)} is a virtual dataset, whose sources HDF5 cannot follow over a URL; "
-                "download it with its sources."
-            )
-        found = next((m.chunks for m in members_of(dataset, self.location.path, 1) if m.chunks), None)
+        found = next((m.chunks for m in members_of(dataset, self.location.name, 1) if m.chunks), None)
         return (1,) * (len(self.shape) - len(found)) + found[-len(self.shape) :] if found else None
 
     def _direct_encoding(self, dataset: h5py.Dataset) -> Encoding | None:
@@ -128,7 +127,7 @@ class Hdf5Source(Source):
         values = np.asarray(dataset[box])
         if values.shape != box_shape(box):
             padding = [(0, wanted - got) for wanted, got in zip(box_shape(box), values.shape, strict=True)]
-            values = np.pad(values, padding, constant_values=dataset.fillvalue)
+            values = np.pad(values, padding, constant_values=self.fill)
         if values.dtype.names and self.dtype.kind == "c":
             real, imaginary = _complex_fields(values.dtype) or ()
             pairs, values = values, np.empty(values.shape, self.dtype)

@@ -127,7 +127,8 @@ class Url(Location):
     def _opened(self) -> tuple[Any, str]:
         if self._is_http or self.url.startswith("s3://"):
             require("aiohttp" if self._is_http else "s3fs", "remote", f"Reading {printable(self.name)}")
-        logging.getLogger("fsspec.http").addFilter(_redact_record)
+        for logger in ("fsspec", "fsspec.http"):
+            logging.getLogger(logger).addFilter(_redact_record)
         # A cached listing would hide that the data has changed.
         return fsspec.core.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
 
