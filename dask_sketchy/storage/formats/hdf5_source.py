@@ -45,7 +45,7 @@ def hdf5_source(
         raise DataError(f"{printable(name)} is empty: it has a type but no shape. Choose another array.")
     if (dataset.is_virtual or dataset.external) and not isinstance(location, LocalPath):
         raise DataError(
-            f"{printable(name)} keeps its values in other files, which HDF5 cannot follow over a URL; download them all."
+            f"{printable(name)} keeps its values in other files, which cannot be followed over a URL; download them."
         )
     source = Hdf5Source(location, name, key, dataset, shape or dataset.shape, ours)
     mappable = dataset.chunks is None and source.is_plain and source.is_written and not source.is_external
