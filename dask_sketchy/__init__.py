@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from dask_sketchy.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from dask_sketchy import plot as plot
     from dask_sketchy import theory as theory
+    from dask_sketchy.analysis.pca import PCA as PCA
     from dask_sketchy.analysis.scree import scree as scree
     from dask_sketchy.analysis.vectors import incoherence as incoherence
     from dask_sketchy.engine.connect import connect as connect
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "DataError": "errors",
     "Matrix": "storage.matrix",
+    "PCA": "analysis.pca",
     "Result": "results.result",
     "SketchyWarning": "errors",
     "StreamingSketch": "solvers.streaming",
@@ -39,6 +42,7 @@ _HOMES = {
     "load": "results.store",
     "open_matrix": "storage.opening",
     "plan": "solvers.auto.svd",
+    "plot": "plot",
     "scree": "analysis.scree",
     "sketch": "solvers.sketchy_core",
     "sketchy_core_svd": "solvers.sketchy_core",

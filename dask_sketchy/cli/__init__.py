@@ -20,6 +20,7 @@ _COMMANDS = (
     "plan",
     "info",
     "convert",
+    "report",
     "submit",
     "status",
 )

@@ -1,11 +1,16 @@
 """What a result remembers of its array: axes, their names and their coordinates."""
 
+import re
+import unicodedata
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, replace
+from itertools import chain, count
 
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.source import Coordinate
 
-_RESERVED = {"U", "s", "Vt", "component", "mean", "scale", "weights", "reads", "chunk_row", "chunk_column"}
+OWN_NAMES = ("U", "s", "Vt", "component", "mean", "scale", "weights", "reads", "chunk_row", "chunk_column")
+_LONGEST_NAME = 200  # bytes; file systems and netCDF take 255
 
 
 @dataclass(frozen=True)
@@ -35,23 +40,42 @@ class Labels:
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Labels":
-        source = matrix.source
-        dims = source.dims
-        if not dims or len(set(dims)) < len(dims):
-            names = ("row",), ("column",)
-            plain = len(source.shape) == 2
-            dims = matrix.in_source_order(*names) if plain else tuple(f"axis_{i}" for i in range(len(source.shape)))
+        source, dims = matrix.source, _dimension_names(matrix)
         lengths = dict(zip(dims, source.shape, strict=True))
-        coords = {
-            _storable(name): replace(coord, dims=tuple(map(_storable, coord.dims)))
+        found = {
+            name: coord
             for name, coord in source.coordinates().items()
-            if coord.values.shape == tuple(lengths.get(dim) for dim in coord.dims)
+            if coord.values.shape == tuple(map(lengths.get, coord.dims)) and (name not in dims or coord.dims == (name,))
         }
-        return cls(matrix.name, source.shape, matrix.rows.axes, tuple(map(_storable, dims)), coords, source.units)
+        names = _storable_names(dict.fromkeys([*dims, *found]), dims)
+        coords = {names[name]: replace(c, dims=tuple(names[dim] for dim in c.dims)) for name, c in found.items()}
+        return cls(matrix.name, source.shape, matrix.rows.axes, tuple(names[dim] for dim in dims), coords, source.units)
 
 
-def _storable(name: str) -> str:
-    """A name from a user's file, as one that can be a folder beside the result's own arrays."""
-    name = "".join(c if c.isalnum() or c in " _-" else "_" for c in name).strip()[:100]
-    reserved = not name or name.lower() in {word.lower() for word in _RESERVED} or name.startswith("__")
-    return f"source_{name}" if reserved else name
+def _dimension_names(matrix: Matrix) -> tuple[str, ...]:
+    """The source's own, if it has them and they differ."""
+    dims, ndim = matrix.source.dims, len(matrix.source.shape)
+    if dims and len(set(dims)) == ndim:
+        return dims
+    return matrix.in_source_order(["row"], ["column"]) if ndim == 2 else tuple(f"axis_{i}" for i in range(ndim))
+
+
+def _storable_names(names: Iterable[str], dims: Container[str]) -> dict[str, str]:
+    """For each name from a user's file, one of its own that can be a folder beside the result's arrays."""
+    taken = {name.casefold() for name in (*OWN_NAMES, "zarr.json")}  # some file systems ignore case
+    chosen = {}
+    for name in names:
+        # CF lists the coordinates that are not dimensions in one string, with spaces between them.
+        base = _legal(name if name in dims else name.replace(" ", "_"))
+        candidates = chain([base, f"source_{base}"], (f"source_{base}_{n}" for n in count(2)))
+        chosen[name] = next(
+            new for new in candidates if re.match(r"(?!__)\w.*(?<![. ])$", new) and new.casefold() not in taken
+        )
+        taken.add(chosen[name].casefold())
+    return chosen
+
+
+def _legal(name: str) -> str:
+    """Without the characters that Zarr, netCDF or a file system would refuse."""
+    kept = "".join(c if c.isprintable() and c not in '/\\<>:"|?*' else "_" for c in unicodedata.normalize("NFC", name))
+    return kept.encode()[:_LONGEST_NAME].decode(errors="ignore")

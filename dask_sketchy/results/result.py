@@ -1,5 +1,6 @@
 """The result of every solver."""
 
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -7,12 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dask_sketchy import markup
 from dask_sketchy.engine.reads import Reads
+from dask_sketchy.results import dataset
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.text import format_bytes, format_shape, format_table
 
 if TYPE_CHECKING:
     import dask.array
+    import xarray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,7 +69,7 @@ class Result:
     def shape(self) -> tuple[int, int]:
         """Of the matrix."""
         labels = self._labels
-        return int(np.prod(labels.shape_of(labels.rows))), int(np.prod(labels.shape_of(labels.cols)))
+        return math.prod(labels.shape_of(labels.rows)), math.prod(labels.shape_of(labels.cols))
 
     @property
     def explained_variance(self) -> np.ndarray:
@@ -78,22 +82,26 @@ class Result:
         return (self.s.astype(np.float64) / (self.norm or 1)) ** 2
 
     def to_dask(self, chunks: Any = "auto") -> "dask.array.Array":
-        """The M × N approximation as a lazy array, with weights, scaling and centring undone."""
+        """The M × N approximation as a lazy array, with weights, scaling and centring undone.
+
+        Wholly missing rows and columns are NaN. A column of weight zero comes back as its mean, or as zero.
+        """
         import dask.array as da
 
-        if self.U is None or self.Vt is None:
-            raise ValueError('This result has the vectors of one side only; run svd with vectors="both".')
-        right = self.s[:, None] * self.Vt
-        if self.weights is not None:
-            right /= np.where(self.weights == 0, 1, self.weights)
-        if self.scale is not None:
-            right *= self.scale
+        left, right, mean = self._unprepared(slice(None))
         rows, cols = da.core.normalize_chunks(chunks, self.shape, dtype=right.dtype)
-        left_blocks, right_blocks = da.from_array(self.U, (rows, -1)), da.from_array(right, (-1, cols))
+        left_blocks, right_blocks = da.from_array(left, (rows, -1)), da.from_array(right, (-1, cols))
         product = da.blockwise(
             np.matmul, "ij", left_blocks, "ik", right_blocks, "kj", concatenate=True, dtype=right.dtype
         )
-        return product if self.mean is None else product + da.from_array(self.mean.astype(right.dtype), (cols,))
+        return product if mean is None else product + da.from_array(mean.astype(right.dtype), (cols,))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """`U`, `s` and `Vt`, and any `mean`, `scale` and `weights`, with the source's dimensions and coordinates.
+
+        `U` has the row dimensions and then `component`; `Vt` has `component` and then the column dimensions.
+        """
+        return dataset.to_xarray(self)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr group, whole or not at all. With `overwrite` it may replace a result, and nothing else."""
@@ -101,11 +109,25 @@ class Result:
 
         save(self, path, overwrite)
 
+    def _unprepared(self, cols: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """L, R and a mean such that these columns of the source are about LR + mean."""
+        if self.U is None or self.Vt is None:
+            raise ValueError('This result has the vectors of one side only; run svd with vectors="both".')
+        right = self.s[:, None] * self.Vt[:, cols]
+        if self.weights is not None:
+            right /= np.where(self.weights[cols] == 0, np.inf, self.weights[cols])
+        if self.scale is not None:
+            right *= self.scale[cols]
+        return self.U, right, None if self.mean is None else self.mean[cols]
+
     def _summary(self) -> list[tuple[str, str]]:
         shown = "  ".join(f"{value:.6g}" for value in self.s[:10]) + ("  …" if self.rank > 10 else "")
+        steps = {"centred": self.mean, "scaled": self.scale, "weighted": self.weights}
+        prepared = "".join(f", {step}" for step, values in steps.items() if values is not None)
+        one_side = ", right vectors only" if self.U is None else ", left vectors only" if self.Vt is None else ""
         return [
-            ("matrix", f"{self._labels.name}, {format_shape(self.shape)}"),
-            ("method", f"{self.method}, rank {self.rank}, seed {self.seed}"),
+            ("matrix", f"{self._labels.name}, {format_shape(self.shape)}{prepared}"),
+            ("method", f"{self.method}, rank {self.rank}{one_side}, seed {self.seed}"),
             ("singular values", shown),
             ("error", f"{self.error:.4g} of the energy ({'exact' if self.error_is_exact else 'estimated'})"),
             ("read", f"{self.reads}, {format_bytes(self.reads.bytes)}"),
@@ -113,3 +135,8 @@ class Result:
 
     def __repr__(self) -> str:
         return format_table(self._summary())
+
+    def _repr_html_(self) -> str:
+        shares = self.explained_variance_ratio[:40]
+        caption = f"energy by component; first {shares[0]:.1%}"
+        return markup.card("Truncated SVD", self._summary(), markup.captioned(markup.columns(shares.tolist()), caption))

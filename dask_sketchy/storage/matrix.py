@@ -95,6 +95,25 @@ class Matrix:
             f"in {self.total_chunks} chunks of {format_shape(self.chunks)}>"
         )
 
+    def _repr_html_(self) -> str:
+        from dask_sketchy import markup
+
+        names = self.source.dims or [f"axis {axis}" for axis in range(len(self.source.shape))]
+        rows, cols = (
+            format_shape(f"{names[axis]} ({self.source.shape[axis]})" for axis in side.axes)
+            for side in (self.rows, self.cols)
+        )
+        facts = [
+            ("source", self.name),
+            ("shape", f"{format_shape(self.shape)} {self.dtype}, {format_bytes(self.nbytes)}"),
+            ("rows", rows),
+            ("columns", cols),
+            ("chunks", f"{self.total_chunks} of {format_shape(self.chunks)}"),
+        ]
+        blocks = self.rows.blocks, self.cols.blocks
+        picture = markup.captioned(markup.grid(self.shape, blocks), f"{format_shape(blocks)} chunks")
+        return markup.card("Matrix", facts, picture)
+
 
 def _check_array(source: Source) -> None:
     name, shape = printable(source.name), source.shape

@@ -1,7 +1,9 @@
 """What `svd` will do, in terms that a user can read."""
 
+import math
 from dataclasses import dataclass
 
+from dask_sketchy import markup
 from dask_sketchy.text import format_bytes, format_shape, format_table
 
 
@@ -44,3 +46,8 @@ class Plan:
 
     def __repr__(self) -> str:
         return format_table(self._summary())
+
+    def _repr_html_(self) -> str:
+        passes = "<br>".join(markup.bar(self.passes - done) for done in range(min(math.ceil(self.passes), 8)))
+        caption = f"{self.passes:.3g} × the whole array"
+        return markup.card("Plan", self._summary(), markup.captioned(passes, caption))

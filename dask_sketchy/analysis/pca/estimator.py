@@ -1,0 +1,241 @@
+"""Principal component analysis, as a scikit-learn estimator."""
+
+import numbers
+import os
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dask_sketchy.analysis.pca.model import Model
+from dask_sketchy.analysis.pca.scores import in_memory, scores
+from dask_sketchy.engine import settings
+from dask_sketchy.engine.progress import Progress
+from dask_sketchy.engine.run import working_dtype
+from dask_sketchy.linalg.dense import phase
+from dask_sketchy.solvers.arguments import one_of
+from dask_sketchy.solvers.auto.layout import width_for
+from dask_sketchy.solvers.auto.svd import svd
+from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.memory import plain
+from dask_sketchy.storage.opening import open_matrix
+
+PASSES_IN_MEMORY = 8  # at most; they stop once they converge
+_ARRAY_LIBRARIES = {"dask", "h5py", "netCDF4", "xarray", "zarr"}
+
+
+class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Principal component analysis of any source that `svd` takes. Rows are samples, and columns features.
+
+    Features and samples that are wholly missing (NaN) are left out, and are NaN in the results.
+
+    Parameters
+    ----------
+    n_components
+        How many; or, between 0 and 1, the share of the variance to explain; or None for all.
+    whiten
+        Whether to scale the scores to unit variance. Components with no variance then score zero.
+    read
+        The most that `fit` may read, as in `svd`. By default it reads a stored array once, and goes over
+        an array in memory until the components converge.
+    random_state
+        An integer, a `RandomState`, a `Generator` or None.
+    missing, dtype, memory, progress
+        As in `svd`.
+
+    Attributes
+    ----------
+    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_, noise_variance_
+        As in `sklearn.decomposition.PCA`, signs included.
+    n_components_, n_samples_, n_samples_seen_, n_features_in_, feature_names_in_
+        As there, and as in `IncrementalPCA`.
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        whiten: bool = False,
+        read: float | None = None,
+        random_state: Any = None,
+        missing: str = "raise",
+        dtype: DTypeLike | None = None,
+        memory: int | str | None = None,
+        progress: Progress = None,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.read = read
+        self.random_state = random_state
+        self.missing = missing
+        self.dtype = dtype
+        self.memory = memory
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of X, forgetting any earlier ones."""
+        count, fraction = self._wanted()
+        matrix = self._open(X)
+        most = min(_extent(matrix))
+        if count is not None and count > most:
+            raise ValueError(
+                f"n_components={count} is more than min(n_samples, n_features)={most}; use {most} or fewer."
+            )
+        model = self._summarise(matrix, None if fraction else count or most, fraction)
+        self._check_features(X, matrix, reset=True)
+        self._dtype = model.Vt.dtype
+        return self._adopt(model, len(model.s))
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Take in more samples, from any source and in batches of any size.
+
+        Some 2 × n_components + 10 directions are carried from batch to batch, so that a component that
+        shows late is not lost. Until there are n_components samples, there are fewer components.
+        """
+        count, fraction = self._wanted()
+        matrix, first = self._open(X), not self.__sklearn_is_fitted__()
+        if not first:
+            self._check_features(X, matrix, reset=False)
+        if count is not None and count > matrix.shape[1]:
+            raise ValueError(f"n_components={count} is more than n_features={matrix.shape[1]}; use fewer.")
+        most = min(_extent(matrix))
+        if fraction and not in_memory(matrix):  # all the components of a stored array may not fit in memory
+            model = self._summarise(matrix, None, 1 - (1 - fraction) / 4)
+        else:
+            model = self._summarise(matrix, min(width_for(count), most) if count else most, None)
+        if first:
+            self._check_features(X, matrix, reset=True)
+            self._dtype = model.Vt.dtype
+        else:
+            model = self._model.joined(model)
+        count = model.count_for(fraction) if fraction else count or len(model.s)
+        return self._adopt(model.leading(width_for(count)), count)
+
+    def transform(self, X: Any) -> Any:
+        """The scores: a NumPy array for an array in memory, and a lazy Dask array for any other source."""
+        check_is_fitted(self)
+        matrix = self._open(X)
+        self._check_features(X, matrix, reset=False)
+        spread = self._spread()
+        basis = self.components_.T * np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        return scores(
+            matrix,
+            basis.astype(np.result_type(self._dtype, working_dtype(matrix.dtype, self.dtype))),
+            self.mean_,
+            fill=one_of(self.missing, "missing", ("raise", "mean")) == "mean",
+            lazy=not (in_memory(matrix) or isinstance(X, np.ndarray)),
+            memory=settings.memory_limit(self.memory),
+        )
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The samples that have these scores, as a matrix. It is lazy if the scores are a Dask array."""
+        check_is_fitted(self)
+        if not isinstance(X, da.Array):
+            X = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
+        elif X.ndim == 2:  # scores are narrow, so their blocks are tall, and would be huge once widened
+            X = X.rechunk((max(1, min(X.chunksize[0], 2**24 // self.n_features_in_)), -1))
+        if X.ndim != 2 or X.shape[1] != self.n_components_:
+            raise ValueError(f"The scores have shape {X.shape}; give one column for each of {self.n_components_}.")
+        dtype = np.result_type(X.dtype, self._dtype)
+        return X @ (self._spread()[:, None] * self.components_).astype(dtype) + self.mean_.astype(dtype)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "mean"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"] if self.dtype is None else []
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _wanted(self) -> tuple[int | None, float | None]:
+        """`n_components` as a count or as a fraction; neither means all."""
+        wanted: Any = self.n_components
+        if not isinstance(self.whiten, bool | np.bool_):
+            raise TypeError(f"whiten={self.whiten!r} is not valid; use True or False.")
+        if wanted is None:
+            return None, None
+        if isinstance(wanted, numbers.Integral) and not isinstance(wanted, bool) and int(wanted) >= 1:
+            return int(wanted), None
+        if isinstance(wanted, numbers.Real) and 0 < float(wanted) < 1:
+            return None, float(wanted)
+        raise ValueError(
+            f"n_components={wanted!r} is not valid; give a whole number from 1, a fraction between 0 and 1, or None."
+        )
+
+    def _open(self, X: Any) -> Matrix:
+        """Tables get scikit-learn's conversions and messages. Missing entries are judged as they are read."""
+        if not _is_source(X):
+            X = check_array(X, ensure_all_finite=False, estimator=self)
+        matrix = open_matrix(X)
+        if working_dtype(matrix.dtype, self.dtype).kind == "c":
+            raise ValueError("Complex data not supported by PCA, as by scikit-learn; use svd with center=True.")
+        return matrix
+
+    def _check_features(self, X: Any, matrix: Matrix, reset: bool) -> None:
+        validate_data(self, X if hasattr(X, "columns") else matrix, skip_check_array=True, reset=reset)
+        dims = [matrix.source.dims[axis] for axis in matrix.cols.axes] if matrix.source.dims else []
+        if reset:
+            self._dims = dims
+        elif dims != self._dims and sorted(dims) == sorted(self._dims):
+            raise ValueError(
+                f"The features of {matrix.name} run along {dims}, but the PCA was fitted along {self._dims}; "
+                "transpose the array."
+            )
+
+    def _summarise(self, matrix: Matrix, rank: int | None, energy: float | None) -> Model:
+        read = PASSES_IN_MEMORY if self.read is None and in_memory(matrix) else self.read
+        seed = self.random_state
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        options = {name: getattr(self, name) for name in ("missing", "dtype", "memory", "progress")}
+        return Model.of(svd(matrix, rank, energy=energy, read=read, vectors="right", center=True, seed=seed, **options))
+
+    def _adopt(self, model: Model, count: int) -> Self:
+        kept, dtype, degrees = model.leading(count), self._dtype, max(model.samples - 1, 1)
+        count, s = len(kept.s), kept.s
+        signs = phase(kept.Vt[np.arange(count), np.abs(kept.Vt).argmax(axis=1)])
+        others = min(model.samples, int(model.present.sum())) - count
+
+        self._model, self._null = model, kept.is_null(dtype)
+        self.components_ = np.where(model.present, signs[:, None] * kept.Vt, np.nan).astype(dtype)
+        self.mean_ = np.where(model.present, model.mean, np.nan)
+        self.singular_values_ = s.astype(dtype)
+        self.explained_variance_ = s**2 / degrees
+        self.explained_variance_ratio_ = (s / (model.size or 1)) ** 2
+        self.noise_variance_ = kept.residual**2 / degrees / others if others > 0 else 0.0
+        self.n_components_ = count
+        self.n_samples_ = self.n_samples_seen_ = model.samples
+        return self
+
+    def _spread(self) -> np.ndarray:
+        """What each score is divided by."""
+        return np.where(self._null, 0, np.sqrt(self.explained_variance_)) if self.whiten else np.ones(len(self._null))
+
+
+def _is_source(X: Any) -> bool:
+    """Whether X is for `open_matrix` alone, since `check_array` would load it, refuse it or drop its mask."""
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    return (
+        isinstance(first, str | os.PathLike)
+        or isinstance(X, Matrix | np.ma.MaskedArray)
+        or (isinstance(X, np.memmap) and X.ndim == 2 and X.size > 0)
+        or (isinstance(X, np.ndarray) and X.ndim > 2)
+        or (type(X).__module__.partition(".")[0] in _ARRAY_LIBRARIES and not hasattr(X, "columns"))
+    )
+
+
+def _extent(matrix: Matrix) -> tuple[int, int]:
+    """The samples and features that are not wholly missing, as far as can be told without reading."""
+    if not in_memory(matrix) or matrix.dtype.kind != "f":
+        return matrix.shape
+    present = ~np.isnan(plain(matrix.source.array))  # type: ignore[attr-defined]
+    return max(1, int(present.any(matrix.cols.axes).sum())), max(1, int(present.any(matrix.rows.axes).sum()))

@@ -1,0 +1,87 @@
+"""The scores (X − mean) · basis, a tile at a time."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_sketchy.engine.rowwise import rows_later, rows_now
+from dask_sketchy.engine.sweep import Sweep, Tile
+from dask_sketchy.solvers.auto.preparation import Preparation, Prepared
+from dask_sketchy.storage.grid import Band
+from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.memory import MemorySource
+
+
+class Partial(NamedTuple):
+    """For some rows, over some columns: the scores, how many entries are missing, and the column of one of them."""
+
+    scores: np.ndarray
+    gaps: np.ndarray
+    column: np.ndarray
+
+
+Scores = dict[Band, Partial]
+
+
+@dataclass(frozen=True)
+class ScoresFold:
+    basis: np.ndarray
+    present: np.ndarray
+
+    def start(self) -> Scores:
+        return {}
+
+    def add(self, state: Scores, tile: Tile) -> Scores:
+        cols = tile.matrix.cols.selector(tile.cols)
+        gaps = column = np.zeros(len(tile.data), np.int64)
+        if tile.missing is not None:
+            missing = tile.missing & self.present[cols]
+            gaps = missing.sum(axis=1)
+            column = np.where(gaps, tile.col_indices[missing.argmax(axis=1)], 0)
+        return self.merge([state, {tile.rows: Partial(tile.data @ self.basis[cols], gaps, column)}])
+
+    def merge(self, states: list[Scores]) -> Scores:
+        total: Scores = {}
+        for state in states:
+            for band, new in state.items():
+                if old := total.get(band):
+                    new = Partial(old.scores + new.scores, old.gaps + new.gaps, np.maximum(old.column, new.column))
+                total[band] = new
+        return total
+
+
+def in_memory(matrix: Matrix) -> bool:
+    return isinstance(matrix.source, MemorySource) and isinstance(matrix.source.array, np.ndarray)
+
+
+def scores(matrix: Matrix, basis: np.ndarray, mean: np.ndarray, *, fill: bool, lazy: bool, memory: int | None) -> Any:
+    """In the dtype of `basis`. Columns whose mean is NaN are ignored, and rows with no other entry score NaN."""
+    present = ~np.isnan(mean)
+    fold = Prepared(ScoresFold(np.nan_to_num(basis), present), Preparation(center=True, mean=np.nan_to_num(mean)))
+    sweep = Sweep("pca_transform", matrix, basis.dtype, fold)
+    assemble = partial(_assemble, features=int(present.sum()), fill=fill)
+    if lazy:
+        return rows_later(sweep, assemble, basis.shape[1], memory)
+    return rows_now(sweep, assemble, memory)
+
+
+def _assemble(matrix: Matrix, state: Scores, rows: range, *, features: int, fill: bool) -> np.ndarray:
+    first = next(iter(state.values()))
+    out = np.zeros((len(rows), first.scores.shape[1]), first.scores.dtype)
+    gaps, column = np.zeros((2, len(rows)), np.int64)
+    for band, part in state.items():
+        lines = matrix.rows.indices(band) - rows.start
+        out[lines] += part.scores
+        gaps[lines] += part.gaps
+        column[lines] = np.maximum(column[lines], part.column)
+    out[gaps == features], gaps[gaps == features] = np.nan, 0
+    if gaps.any() and not fill:
+        row = int(np.argmax(gaps > 0))
+        raise ValueError(
+            f"{matrix.name} has missing (NaN) entries in features that the PCA was fitted on: {gaps.sum()} in rows "
+            f"{rows.start} to {rows.stop - 1}, one of them at {matrix.locate(rows[row], int(column[row]))}. "
+            'Fill them in, or use missing="mean" to count each as its feature\'s mean.'
+        )
+    return out

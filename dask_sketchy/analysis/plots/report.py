@@ -1,0 +1,154 @@
+"""A result's pictures as one HTML page that needs no other file."""
+
+import base64
+import html
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dask_sketchy import markup
+from dask_sketchy.analysis.plots import figures
+from dask_sketchy.analysis.plots.lines import matrix_of
+from dask_sketchy.analysis.plots.views import Shape, views_of
+from dask_sketchy.atomic import whole_file
+from dask_sketchy.errors import require
+from dask_sketchy.results.result import Result
+from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.opening import open_matrix
+from dask_sketchy.text import printable
+from dask_sketchy.version import __version__
+
+UNASKED_BYTES = 10**9  # the most that a report reads of a source that it was not given
+_OPENING = '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="generator" content="dask-sketchy">\n'
+_HEAD = """\
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { max-width: 1000px; margin: 2em auto; padding: 0 1em; font: 15px/1.45 system-ui, sans-serif; color: #222 }
+h1 { font-size: 1.5em; overflow-wrap: anywhere }
+h2 { font-size: 1.15em; margin: 1.8em 0 .3em; border-bottom: 1px solid #ddd }
+p, footer { color: #555; margin: .3em 0 .8em; overflow-wrap: anywhere }
+img { max-width: 100%; display: block }
+footer { margin-top: 2em; font-size: 85% }
+</style>
+"""
+
+
+def report(
+    result: Result,
+    path: str | os.PathLike[str],
+    source: Any = None,
+    *,
+    components: int | None = None,
+    row: int | None = None,
+    column: int | None = None,
+    shape: Shape = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the summary and every picture of a result as one self-contained HTML page.
+
+    A frame is taken from `source`. With none, it comes from the local file that the result names, if that is
+    still there and takes under 1 GB to read. With `overwrite` the page may replace a report, and nothing else.
+    """
+    require("matplotlib.figure", "plot", "The report")
+    file = _checked_path(path, overwrite)
+    name = figures.checked(result)._labels.name
+    frame = _frame_section(result, source, {"row": row, "column": column, "shape": shape})
+    page = [
+        f"{_OPENING}{_HEAD}<title>SVD of {html.escape(printable(Path(name).name))}</title>",
+        f"<h1>SVD of {markup.escaped(Path(name).name)}</h1>",
+        result._repr_html_(),
+        *_sections(result, components, shape),
+        frame,
+        _reads_section(result),
+        f"<footer>Made by dask-sketchy {__version__}. Settings: {markup.escaped(_settings(result))}.</footer>",
+        "</html>\n",
+    ]
+    with whole_file(file) as stream:
+        stream.write("\n".join(page).encode())
+
+
+def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    file, shown = Path(path).expanduser().resolve(), printable(path)
+    if not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
+        raise OSError(f"Cannot write {shown}; choose a path in a local folder that exists and that you can write to.")
+    if file.exists() and not _is_report(file):
+        raise FileExistsError(f"{shown} exists and is not a report, so it is never replaced; choose another path.")
+    if file.exists() and not overwrite:
+        raise FileExistsError(f"{shown} exists; choose another path, or pass overwrite=True (--overwrite).")
+    return file
+
+
+def _is_report(file: Path) -> bool:
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        return stream.read(len(_OPENING)) == _OPENING.encode()
+
+
+def _sections(result: Result, components: int | None, shape: Shape) -> Iterator[str]:
+    words = "The size of each component, and the share of the energy that each rank leaves over."
+    yield _section("Spectrum", words, partial(figures.spectrum, result))
+    for side, lines, held in (("left", "row", result.U), ("right", "column", result.Vt)):
+        if held is not None:
+            words = f"One value for each {lines} of the matrix. In brackets, the component's share of the energy."
+            draw = partial(figures.vectors, result, side, components, shape=shape)
+            yield _section(f"{side.capitalize()} vectors", words, draw)
+
+
+def _frame_section(result: Result, source: Any, which: dict[str, Any]) -> str:
+    axis, _ = figures.chosen_line(result, views_of(result._labels, which["shape"]), which["row"], which["column"])
+    if result.U is None or result.Vt is None:
+        return _section("Reconstruction", "None is shown, since the result has the vectors of one side only.")
+    matrix = _recorded_matrix(result, axis) if source is None else matrix_of(source, result)
+    if matrix is None:
+        return _section("Reconstruction", "Give the source (--source) to see a frame beside its reconstruction.")
+    words = f"From {matrix.name}, beside the approximation and what that leaves out."
+    return _section("Reconstruction", words, partial(figures.frame, result, matrix, **which))
+
+
+def _reads_section(result: Result) -> str:
+    if not result.reads.map.size:
+        return ""
+    return _section("Reading", "The matrix's chunks, by how often each was read.", partial(figures.reads, result))
+
+
+def _recorded_matrix(result: Result, axis: int) -> Matrix | None:
+    """The result names its source as `path` or `path:dataset`, and either part may have colons of its own."""
+    name = result._labels.name
+    splits = [(name, None), *((name[:i], name[i + 1 :]) for i, character in enumerate(name) if character == ":")]
+    for path, dataset in splits:
+        try:
+            if Path(path).is_absolute() and Path(path).exists():
+                matrix = matrix_of(open_matrix(path, dataset), result)
+                cost = matrix.chunks[axis] * matrix.shape[1 - axis] * matrix.dtype.itemsize
+                return matrix if cost <= UNASKED_BYTES else None
+        except (ImportError, OSError, TypeError, ValueError):
+            continue
+    return None
+
+
+def _section(title: str, words: str, draw: Callable[..., Any] | None = None) -> str:
+    return f"<h2>{title}</h2>\n<p>{markup.escaped(words)}</p>\n{_picture(title, draw) if draw else ''}"
+
+
+def _picture(title: str, draw: Callable[..., Any]) -> str:
+    """Drawn without pyplot, so that no window opens, and in the default style, whatever the user's is."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    png = io.BytesIO()
+    with style.context("default"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = draw(figure=Figure())
+        figure.savefig(png, format="png", dpi=150)
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{title}" width="{figure.get_figwidth() * 100:.0f}" src="data:image/png;base64,{encoded}">'
+
+
+def _settings(result: Result) -> str:
+    return ", ".join(f"{name}={value}" for name, value in result.settings.items() if value is not None) or "none"

@@ -1,0 +1,48 @@
+"""Write the pictures of a saved result as one self-contained HTML page."""
+
+import argparse
+from pathlib import Path
+
+from dask_sketchy.cli.source import storage_options
+from dask_sketchy.text import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="what `svd --out` or `save` wrote")
+    parser.add_argument("--out", metavar="PAGE.html", help="where to write the page (default: beside the result)")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier report there")
+    parser.add_argument("--components", type=int, metavar="N", help="how many vectors to show (default: 6)")
+    parser.add_argument("--shape", type=_lengths, metavar="H,W", help="fold flattened images into this shape")
+    group = parser.add_argument_group("the frame that is shown beside its reconstruction")
+    group.add_argument("--source", nargs="+", help="the data (default: the local file that the result names)")
+    group.add_argument("--dataset", metavar="NAME", help="which array, where the file holds several")
+    group.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help="an fsspec option for URLs")
+    line = group.add_mutually_exclusive_group()
+    line.add_argument("--row", type=int, metavar="I", help="show this row")
+    line.add_argument("--column", type=int, metavar="J", help="show this column")
+
+
+def run(args: argparse.Namespace) -> None:
+    from dask_sketchy.analysis.plots.report import report
+    from dask_sketchy.results.store import load
+    from dask_sketchy.storage.opening import open_matrix
+
+    if args.source is None and (args.dataset or args.storage_option):
+        raise ValueError("--dataset and --storage-option describe the source; give --source too.")
+    result = load(args.result)
+    source = args.source and open_matrix(args.source, args.dataset, storage_options=storage_options(args))
+    out = args.out or _beside(Path(args.result).expanduser().resolve())
+    options = {name: getattr(args, name) for name in ("components", "row", "column", "shape", "overwrite")}
+    report(result, out, source, **options)
+    print(f"wrote {printable(out)}")
+
+
+def _beside(folder: Path) -> Path:
+    return folder.with_name(folder.name.removesuffix(".zarr") + ".html")
+
+
+def _lengths(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, text.replace("x", ",").split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a shape; give lengths such as 50,100") from None

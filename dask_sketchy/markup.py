@@ -1,0 +1,64 @@
+"""Small HTML views, for notebooks and the report. They take their colours from the page, light or dark."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+from dask_sketchy.text import printable
+
+BLUE = "#3b82c4"
+_FAINT = "rgba(128,128,128,.25)"
+_CELL = "text-align:left;vertical-align:top;border:0;padding:2px 12px 2px 0"
+_MOST_LINES = 24
+
+
+def escaped(text: object) -> str:
+    """Text that stays text. A notebook would typeset whatever lies between two dollar signs of one element."""
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
+
+
+def card(title: str, rows: Iterable[tuple[str, object]], picture: str = "") -> str:
+    """Labels and values, with a picture beside them where there is room. Only `picture` is HTML."""
+    lines = "".join(
+        f'<tr style="background:none"><th style="{_CELL};font-weight:normal;opacity:.7;white-space:nowrap">'
+        f'{escaped(label)}</th><td style="{_CELL};overflow-wrap:anywhere">{escaped(value)}</td></tr>'
+        for label, value in rows
+    )
+    return (
+        '<div style="display:flex;flex-wrap:wrap;gap:8px 24px;align-items:center;margin:4px 0;'
+        f'padding:4px 12px;border-left:3px solid {BLUE}"><div style="max-width:44em"><b>{escaped(title)}</b>'
+        f'<table style="border-collapse:collapse;table-layout:auto;margin:4px 0">{lines}</table></div>{picture}</div>'
+    )
+
+
+def bar(share: float, width: int = 160) -> str:
+    return (
+        f'<span style="display:inline-block;width:{width}px;height:10px;background:{_FAINT}">'
+        f'<span style="display:block;width:{min(share, 1):.1%};height:100%;background:{BLUE}"></span></span>'
+    )
+
+
+def captioned(picture: str, caption: str) -> str:
+    return f'<div>{picture}<div style="font-size:85%;opacity:.7">{escaped(caption)}</div></div>'
+
+
+def columns(heights: Sequence[float]) -> str:
+    """A small bar chart, scaled to its tallest bar."""
+    step, tallest = min(16, 160 / len(heights)), max(heights) or 1
+    bars = "".join(
+        f'<rect x="{i * step:.1f}" y="{63 - 63 * height / tallest:.1f}" width="{0.8 * step:.1f}" height="64"/>'
+        for i, height in enumerate(heights)
+    )
+    return f'<svg width="160" height="64" fill="{BLUE}">{bars}</svg>'
+
+
+def grid(shape: tuple[int, int], blocks: tuple[int, int]) -> str:
+    """A matrix and its chunks, not to scale where a side or a chunk would be too thin to see."""
+    height, width = (max(24, round(96 * (length / max(shape)) ** 0.5)) for length in shape)
+    down, across = min(blocks[0], _MOST_LINES, height // 4), min(blocks[1], _MOST_LINES, width // 4)
+    lines = [f"M0 {height * i / down:.0f}h{width}" for i in range(down + 1)]
+    lines += [f"M{width * j / across:.0f} 0v{height}" for j in range(across + 1)]
+    return (
+        f'<svg width="{width + 1}" height="{height + 1}" viewBox="-.5 -.5 {width + 1} {height + 1}">'
+        f'<rect width="{width}" height="{height}" fill="{BLUE}" opacity=".2"/>'
+        f'<path d="{"".join(lines)}" stroke="{BLUE}"/></svg>'
+    )
