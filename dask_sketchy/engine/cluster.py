@@ -54,14 +54,14 @@ class Cluster:
         if not self.workers:
             preflight.wait_for_worker(self.client)
             self._survey()
-        needs = Needs.of(source, checkpoint)
-        preflight.check_cluster(self.client, needs)
-        self._needs = replace(needs, source=None)
+        self._needs = Needs.of(source, checkpoint)
+        preflight.check_cluster(self.client, self._needs)
 
     def graph(self, work: Work, patches: list[Patch]) -> Graph:
         matrix = work.sweep.matrix
         at_once = self.threads if self.threads < self._most_threads else None
-        work = replace(work, guard=Guard(self._needs or Needs.of(matrix.source), at_once))
+        needs = replace(self._needs or Needs.of(matrix.source), source=None)  # each task opens that anyway
+        work = replace(work, guard=Guard(needs, at_once))
         if not isinstance(matrix.source, MemorySource):
             return build_graph(work, patches)
         self._send(matrix, patches)

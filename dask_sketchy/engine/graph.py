@@ -115,12 +115,12 @@ def _dask_blocks(source: DaskSource, wanted: list[Position]) -> tuple[dict[Any, 
     graph = dict(array.__dask_graph__())
     blocks = {at: _own_task(graph, (array.name, *at)) for at in wanted}
     needed = {key for block in blocks.values() for key in (block.dependencies if isinstance(block, Task) else [block])}
-    return dask.optimization.cull(graph, list(needed))[0], blocks
+    return dask.optimization.cull(graph, list(needed & graph.keys()))[0], blocks
 
 
 def _own_task(graph: dict[Any, Any], key: Any) -> Any:
     """The task behind a key, if it needs constants only; otherwise the key."""
-    node = graph[key]
+    node = graph.get(key)  # a persisted block is on the cluster, and not in the graph
     if isinstance(node, Alias) and node.target != key:
         node = graph.get(node.target)
     alone = isinstance(node, Task) and all(isinstance(graph.get(needed), DataNode) for needed in node.dependencies)

@@ -1,13 +1,16 @@
 """The check before a run: a cluster that cannot do the work says why, before any is sent."""
 
+import asyncio
 import os
+import pickle
 import uuid
 from typing import Any
 
 from distributed import Client
 
 from dask_sketchy.engine import settings
-from dask_sketchy.engine.worker import Needs, check_worker
+from dask_sketchy.engine.worker import Needs, Unfit
+from dask_sketchy.version import __version__
 
 
 def workers_of(client: Client, most: int = -1) -> dict[str, dict[str, Any]]:
@@ -32,24 +35,29 @@ def wait_for_worker(client: Client) -> None:
 
 def check_cluster(client: Client, needs: Needs) -> None:
     """Ask every worker, and the scheduler, which unpacks each graph and so needs the package too."""
-    for address, answer in client.run(check_worker, needs, on_error="return").items():
-        _judge(f"The worker at {address}", answer)
-    who = _scheduler(client)
-    try:
-        client.run_on_scheduler(Needs.of().check, who)
-    except Exception as answer:
-        _judge(who, answer)
+
+    async def ask(question: bytes) -> Exception | None:
+        """Local, so that it is sent as code and can answer where the package is absent."""
+        try:  # off the event loop: a slow import or disk must not silence the heartbeat
+            await asyncio.to_thread(lambda: pickle.loads(question).check())
+        except Exception as fault:
+            return fault
+        return None
+
+    # A worker that cannot be asked has just died, which tells nothing against the cluster.
+    for address, fault in client.run(ask, pickle.dumps(needs), on_error="ignore").items():
+        _judge(f"The worker at {address}", fault)
+    _judge(_scheduler(client), client.run_on_scheduler(ask, pickle.dumps(Needs.of())))
 
 
-def _judge(who: str, answer: Exception | None) -> None:
-    """Other failures, such as that of a worker which has just died, tell nothing against the cluster."""
-    if isinstance(answer, ImportError | AttributeError):
+def _judge(who: str, fault: Exception | None) -> None:
+    if isinstance(fault, Unfit):
+        raise fault.about(who)
+    if fault is not None:
         raise RuntimeError(
-            f"{who} cannot import dask-sketchy {Needs.of().version} ({answer}). "
+            f"{who} cannot import dask-sketchy {__version__} ({fault}). "
             "Install it on every machine, in the environment that Dask runs in."
-        ) from None
-    if answer is not None and str(answer).startswith(who):
-        raise answer.with_traceback(None) from None
+        )
 
 
 def no_worker(client: Client, seconds: float) -> TimeoutError:

@@ -1,6 +1,5 @@
 """What a Dask worker must have before it is trusted with a task, and how it conducts one."""
 
-import asyncio
 import io
 import os
 import pickle
@@ -25,6 +24,17 @@ from dask_sketchy.text import printable
 from dask_sketchy.version import __version__
 
 
+class Unfit(Exception):
+    """What a machine lacks, as a sentence without its subject, and the kind of error that the user should get."""
+
+    def __init__(self, fault: str, kind: type[Exception] = RuntimeError) -> None:
+        super().__init__(fault, kind)
+
+    def about(self, who: str) -> Exception:
+        fault, kind = self.args
+        return kind(f"{who} {fault}")
+
+
 @dataclass(frozen=True)
 class Needs:
     """This release, and these paths looking as they do to the client.
@@ -45,32 +55,25 @@ class Needs:
         paths = [*pickler.paths, *([str(folder)] if folder else [])]
         return cls(__version__, {path: _look(path) for path in paths}, stream.getvalue() if stored else None)
 
-    def check(self, who: str) -> None:
+    def check(self) -> None:
         if self.version != __version__:
-            raise RuntimeError(
-                f"{who} has dask-sketchy {__version__}, but this process has {self.version}. "
+            raise Unfit(
+                f"has dask-sketchy {__version__}, but this process has {self.version}. "
                 "Install one version on every machine."
             )
         for path, expected in self.paths.items():
             if expected is not None and (found := _look(path)) != expected:
-                raise FileNotFoundError(
-                    f"{who} {'cannot see' if found is None else 'sees another file at'} {printable(path)}. Workers "
-                    "open the data and the checkpoint themselves: use storage that every machine has at the same path."
+                raise Unfit(
+                    f"{'cannot see' if found is None else 'sees another file at'} {printable(path)}. Workers open "
+                    "the data and the checkpoint themselves: use storage that every machine has at the same path.",
+                    FileNotFoundError,
                 )
-
-    def try_source(self, who: str) -> None:
         if self.source is not None:
             try:
                 with pickle.loads(self.source).open():
                     pass
             except Exception as error:  # a missing library or codec, or whatever the format raises
-                raise RuntimeError(f"{who} cannot open the data: {error}") from None
-
-
-async def check_worker(needs: Needs, dask_worker: Worker) -> None:
-    """For `Client.run`, off the event loop: a slow disk must not silence the worker's heartbeat."""
-    for check in (needs.check, needs.try_source):
-        await asyncio.to_thread(check, f"The worker at {dask_worker.address}")
+                raise Unfit(f"cannot open the data: {error}") from None
 
 
 class _PathFinder(cloudpickle.Pickler):
@@ -112,9 +115,7 @@ class Guard:
         if (task := RunningTask.here()) is None:  # a lazy sketch may be computed on threads after all
             yield
             return
-        if not self._checked:  # the worker may have joined since the run began
-            self._needs.check(f"The worker at {task.worker.address}")
-            self._checked = True
+        self._admit(task.worker)
         self._limit_blas()
         this_thread.stop = task
         try:
@@ -124,6 +125,15 @@ class Guard:
             raise Reschedule from None  # no failure: the scheduler may have changed its mind meanwhile
         finally:
             del this_thread.stop
+
+    def _admit(self, worker: Worker) -> None:
+        """The worker may have joined since the check before the run."""
+        if not self._checked:
+            try:
+                self._needs.check()
+            except Unfit as fault:
+                raise fault.about(f"The worker at {worker.address}") from None
+            self._checked = True
 
     def _limit_blas(self) -> None:
         # Dask's nanny asks for one BLAS thread, but the environment can overrule it, and there may be no nanny.

@@ -1,0 +1,89 @@
+"""`dask-sketchy submit` and `status`."""
+
+import json
+import os
+
+import dask
+import pytest
+from cluster_tools import CONFIGS, assert_same, eventually
+from distributed import Client, Event
+
+import dask_sketchy as sk
+from dask_sketchy.cli import main
+from dask_sketchy.engine import jobs
+
+
+@pytest.fixture
+def cli(cluster, capsys):
+    def run(*words):
+        status = main([*map(str, words), "--scheduler", cluster.scheduler_address])
+        out, err = capsys.readouterr()
+        return json.loads(out) if "--json" in words and not status else out + err
+
+    return run
+
+
+def ended(cli, name):
+    def status():
+        (job,) = cli("status", name, "--json")["jobs"]
+        return job["state"] in ("done", "failed") and job
+
+    return eventually(status)
+
+
+def test_a_job_outlives_the_command(cli, store, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = os.path.relpath(store), "--rank=4", "--seed=1", "--out=r.zarr", "--checkpoint=kept"
+    job = ended(cli, name := cli("submit", *words, "--json")["job"])
+    assert (job["state"], job["out"]) == ("done", str(tmp_path / "r.zarr"))
+    assert_same(result := sk.load("r.zarr"), sk.svd(store, 4, seed=1))
+    assert job["result"]["singular_values"] == result.s.tolist()
+    assert job["chunks_done"] == result.reads.chunks
+    assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
+    assert name in cli("status")
+
+
+def test_a_job_fails_with_its_reason_and_takes_the_submitters_settings(cli, store, tmp_path):
+    with dask.config.set({"sketchy.memory": "10kB"}):
+        name = cli("submit", store, "--rank=4", f"--out={tmp_path / 'r.zarr'}", "--json")["job"]
+    assert "10 kB" in ended(cli, name)["error"]
+    assert "failed: " in cli("status", name)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_warnings_reach_the_status(cli, store, tmp_path):
+    words = "--rank=4", "--method=sketchy-core", "--p=0.05", f"--out={tmp_path / 'r.zarr'}", "--json"
+    name = cli("submit", store, *words)["job"]
+    assert "sketches shrink" in ended(cli, name)["warnings"][0]
+    assert "sketches shrink" in cli("status", name)
+
+
+def test_a_running_job_shows_its_progress_and_a_lost_one_has_failed(cli, cluster, store, tmp_path):
+    def job(progress):
+        progress(30, 120)
+        Event("go on").wait(60)
+
+    out = str(tmp_path / "r.zarr")
+    with Client(cluster, set_as_default=False) as client:
+        name = jobs.submit(client, job, {"source": ["a"], "out": out})
+        try:
+            eventually(lambda: "running: 30 of 120 chunks (25%)" in cli("status", name))
+            assert f"{name} is to write" in cli("submit", store, "--rank=4", f"--out={out}")
+            client.run_on_scheduler(
+                lambda dask_scheduler: dask_scheduler.client_releases_keys([name], "fire-and-forget")
+            )
+            assert "cancelled" in ended(cli, name)["error"]
+        finally:
+            Event("go on", client).set()
+
+
+def test_what_cannot_work_is_refused_at_once(cli, store, tmp_path, capsys):
+    before = cli("status", "--json")["jobs"]
+    out = f"--out={tmp_path / 'r.zarr'}"
+    assert "absent.zarr does not exist" in cli("submit", tmp_path / "absent.zarr", "--rank=4", out)
+    assert "is not a saved result" in cli("submit", store, "--rank=4", f"--out={store}", "--overwrite")
+    assert "--p does not apply" in cli("submit", store, "--rank=4", "--p=0.5", out)
+    assert "knows no job" in cli("status", "absent")
+    assert main(["submit", str(store), "--rank=4", out, f"--cluster={CONFIGS / 'local.yaml'}"]) == 1
+    assert "would end with this command" in capsys.readouterr().err
+    assert len(cli("status", "--json")["jobs"]) == len(before)
