@@ -30,7 +30,7 @@ def scree(case: Case) -> Figure:
     axes.axvline(case.rank, color="0.3", linestyle=":", label=f"the paper's rank, {case.rank}")
     axes.plot(curve.knee, curve.errors[curve.knee], "o", color="C3", fillstyle="none", label=f"knee, {curve.knee}")
     axes.set(title=case.name, xlabel="rank", ylabel="share of the energy left")
-    axes.legend(frameon=False)
+    axes.legend(framealpha=1, edgecolor="none")
     return figure
 
 

@@ -61,11 +61,10 @@ class RandomMap:
 
     def times(self, B: np.ndarray) -> np.ndarray:
         """atᵀ B, over the support: the size × n product with a length × n matrix, in pieces."""
-        indices, step = self.support(), max(1, 2**22 // self.size)
+        indices = self.support()
         product = np.zeros((self.size, B.shape[1]), np.result_type(B, np.float64))
-        for start in range(0, len(indices), step):
-            some = indices[start : start + step]
-            product += self.at(some).T @ (B[start : start + step] if self.sample is None else B[some])
+        for run in pieces(len(indices), self.size, least=1024):
+            product += self.at(indices[run]).T @ B[run if self.sample is None else indices[run]]
         return product
 
     @cached_property
@@ -76,7 +75,8 @@ class RandomMap:
 def sparse_sign(key: int, indices: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
     """len(indices) × size, with a few random signs in each row.
 
-    It is dense because BLAS multiplies by the zeros sooner than a sparse product skips them.
+    It is dense: up to a size of about 200, SciPy's sparse product loses more on one side of a tile than it
+    gains on the other.
     """
     count, out = min(NONZEROS, size), np.zeros((len(indices), size), dtype)
     for run in pieces(len(indices), 4 * count):

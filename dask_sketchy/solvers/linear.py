@@ -201,7 +201,8 @@ def sketch_memory(matrix: Matrix, maps: Maps, patches: list[Patch]) -> tuple[int
     down, across = max(patch.down for patch in patches), max(patch.across for patch in patches)
     partial = maps.Omega.size * (min(M, m * down) + m) + x_rows * (min(N, n * across) + n)
     per_task = reading_memory(matrix, m * n, dtype) + (drawn + 2 * partial + m * n // 2) * dtype.itemsize
-    sketches = 2 * (x_rows * N + maps.Omega.size * M) * dtype.itemsize
+    # The sketches, their pieces or their bases, and the factors.
+    sketches = 5 * (x_rows * N + maps.Omega.size * M) * dtype.itemsize // 2
     return sketches + small_memory(maps) + sum(of.held_bytes for of in maps if of), int(per_task)
 
 

@@ -107,6 +107,10 @@ class Sketch:
         mu, nu = (Basis(np.nan_to_num(side), np.eye(side.shape[1])).incoherence() for side in (U, Vt.T))
         return Incoherences(mu, nu, built.Q.incoherence(), built.P.incoherence())
 
+    def __repr__(self) -> str:
+        q = "auto" if self._auto else self._q
+        return f"<Sketch: rank {self._rank}, k={self._k}, s={self._s}, p={self._p}, q={q}, seed {self.seed}>"
+
     def _choose_chunks(self, run: Run) -> None:
         matrix, by_chunks = run.matrix, run.call["sampling"] == "chunks"
         if by_chunks:
@@ -129,7 +133,8 @@ class Sketch:
 
     def _build(self, run: Run) -> _Built:
         matrix, q, samples = run.matrix, self._q, self._samples
-        rate = PROBES * matrix.total_chunks / (math.prod(matrix.shape) * self._chunks)
+        probes = min(PROBES, run.limit // 1024) if run.limit else PROBES  # each takes about 100 bytes to judge
+        rate = probes * matrix.total_chunks / (math.prod(matrix.shape) * self._chunks)
         fold = self._fold(None if self._maps.Theta else Probe(run.seed, rate))
         reserve_sketches(run, self._maps, self._patches)
         outcome = run.sweep("sketch", fold, self._patches + self._held_out)
