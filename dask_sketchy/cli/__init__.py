@@ -5,6 +5,7 @@ import NumPy, Dask and the rest inside `run`, which keeps `--help` quick.
 """
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -28,6 +29,8 @@ _COMMANDS = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A failure is one message on standard error, and a status that is not zero."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII locale has no ×
     args = _parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

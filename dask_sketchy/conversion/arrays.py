@@ -11,7 +11,7 @@ from dask_sketchy.conversion.store import BLOCK_BYTES, create_data, tile_shape, 
 from dask_sketchy.errors import warn
 from dask_sketchy.storage.formats.boxes import read_box
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.reading import _read
+from dask_sketchy.storage.reading import read_checked
 from dask_sketchy.storage.source import Box, Source
 
 SMALLEST_BLOCK_BYTES = 2**25
@@ -28,7 +28,7 @@ def write_matrix(matrix: Matrix, path: Path, *, progress: bool) -> zarr.Array:
     bar = tqdm(total=matrix.nbytes, desc="convert", unit="B", unit_scale=True, leave=False, disable=not progress)
     with bar, source.open() as read:
         for box in _boxes(source.shape, _block_shape(source, tile)):
-            data[box] = values = read_box(source, lambda part, out: _read(matrix, read, part, out), box)
+            data[box] = values = read_box(source, lambda part, out: read_checked(matrix, read, part, out), box)
             bar.update(values.nbytes)
     write_coordinates(path, data, source.coordinates())
     return data

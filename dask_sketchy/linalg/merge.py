@@ -64,7 +64,7 @@ def left_svd(parts: Parts, size: float, keep: int | None = None) -> tuple[np.nda
         return W, s / unit_scale(size, precise)
     R = np.zeros((0, sum(map(len, parts))), dtype)
     for _, S in _columns(parts, dtype):
-        R = np.linalg.qr(np.concatenate([R, adjoint(S)]), mode="r")
+        R = np.asarray(np.linalg.qr(np.concatenate([R, adjoint(S)]), mode="r"))
     W, s, _ = np.linalg.svd(adjoint(R))
     return W, np.pad(s, (0, len(W) - len(s)))
 

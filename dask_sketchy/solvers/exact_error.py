@@ -1,7 +1,7 @@
 """Measuring a result's error against its matrix."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,8 +94,9 @@ def _matrix_of(source: Any, result: Result) -> Matrix:
 def _preparation(run: Run, patches: list[Patch], result: Result) -> Preparation:
     center, scale = (bool(result.settings.get(name)) for name in ("center", "scale"))
     fill = result.settings.get("missing") == "mean" and run.matrix.dtype.kind in "fc"
+    preparation = Preparation(center, scale, fill, result.weights, np.zeros(run.matrix.shape[1]))
     if ((center or fill) and result.mean is None) or (scale and result.scale is None):
-        return Preparation(center, scale, fill, result.weights).measured(run, patches)
-    mean = np.zeros(run.matrix.shape[1]) if result.mean is None else np.nan_to_num(result.mean)
-    deviation = None if result.scale is None else np.nan_to_num(result.scale, nan=1)
-    return Preparation(center, scale, fill, result.weights, mean, deviation)
+        preparation = preparation.measured(run, patches)
+    if result.mean is not None:
+        preparation = replace(preparation, mean=np.nan_to_num(result.mean))
+    return preparation if result.scale is None else replace(preparation, deviation=np.nan_to_num(result.scale, nan=1))

@@ -103,6 +103,11 @@ class Side:
         indices = self.indices(band)
         return slice(int(indices[0]), int(indices[-1]) + 1) if (np.diff(indices) == 1).all() else indices
 
+    def in_order(self, values: np.ndarray) -> np.ndarray:
+        """An array whose last axis runs through every block in turn, with that axis in the matrix's order."""
+        lines = self.selector(range(self.blocks))
+        return values if isinstance(lines, slice) else values[..., np.argsort(lines)]
+
     def blocks_of(self, indices: np.ndarray) -> np.ndarray:
         """The block of each line."""
         blocks = np.zeros(len(indices), np.int64)

@@ -48,8 +48,11 @@ class _Part(NamedTuple):
 
 
 def memory_order(matrix: Matrix) -> Literal["C", "F"]:
-    """The order of a tile that keeps the source's last axis contiguous."""
-    return "F" if len(matrix.source.shape) - 1 in matrix.rows.axes else "C"
+    """The order of a tile that keeps a chunk's adjacent entries adjacent."""
+    by_columns = len(matrix.source.shape) - 1 in matrix.rows.axes
+    if matrix.source.chunkwise and matrix.chunks[not by_columns] == 1:  # a chunk is one line across that axis
+        by_columns = not by_columns
+    return "F" if by_columns else "C"
 
 
 def reads_in_flight(matrix: Matrix) -> int:
@@ -77,7 +80,7 @@ def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]])
                     out, values = None, next(fetched)
                 else:
                     out = _as_box(matrix, target, part.box)
-                    values = _read(matrix, read, part.box, out)
+                    values = read_checked(matrix, read, part.box, out)
                 if values is out:
                     continue
                 values = values.transpose(matrix.rows.axes + matrix.cols.axes).reshape(target.shape)
@@ -85,8 +88,18 @@ def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]])
                     tile = values.view()
                     tile.flags.writeable = False
                 else:
-                    target[...] = values
+                    _copy(target, values)
             yield tile
+
+
+def _copy(target: np.ndarray, values: np.ndarray) -> None:
+    """NumPy pays for each run of adjacent entries, so a short run is moved as one item."""
+    if not target.strides[1] <= target.strides[0]:
+        target, values = target.T, values.T
+    run = values.shape[1] * values.itemsize
+    if run <= 256 and values.dtype == target.dtype and values.strides[1] == target.strides[1] == values.itemsize:
+        target, values = target.view(f"V{run}"), values.view(f"V{run}")
+    target[...] = values
 
 
 def _parts(matrix: Matrix, rows: Band, cols: Band) -> list[_Part]:
@@ -112,7 +125,8 @@ def _as_box(matrix: Matrix, target: np.ndarray, box: Box) -> np.ndarray | None:
     return None
 
 
-def _read(matrix: Matrix, read: Reader, box: Box, out: np.ndarray | None) -> np.ndarray:
+def read_checked(matrix: Matrix, read: Reader, box: Box, out: np.ndarray | None) -> np.ndarray:
+    """A box's values, or an error that names the chunk at fault."""
     try:
         values = read(box, out)
         if values.shape != box_shape(box):
@@ -153,7 +167,9 @@ def _read_ahead(matrix: Matrix, read: Reader, tiles: Iterable[tuple[Band, Band]]
     pending: deque[Future[np.ndarray]] = deque()
     try:
         while True:
-            pending.extend(pool.submit(_read, matrix, read, b, None) for b in islice(boxes, depth - len(pending)))
+            pending.extend(
+                pool.submit(read_checked, matrix, read, b, None) for b in islice(boxes, depth - len(pending))
+            )
             if not pending:
                 return
             yield pending.popleft().result()

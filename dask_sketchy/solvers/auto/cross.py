@@ -123,6 +123,7 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
     noise = max(sample.residual(rank), 10 * eps(run.dtype) * sample.summary.norm) or 1.0
     signal = s / noise * math.sqrt(matrix.shape[1])
     cols = _choose_columns(matrix, signal[:, None] * Vt, signal[:rank] ** 2, cross.cols)
+    Vt = matrix.cols.in_order(Vt)
     chosen, level = _as_tiles_show(run, matrix, Vt, cols, preparation)
     unit = unit_scale(sample.summary.norm, run.dtype)
     centres_rows = matrix.flipped and preparation.center
@@ -154,8 +155,7 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
 
 
 def _choose_columns(matrix: Matrix, L: np.ndarray, worth: np.ndarray, count: int) -> Band:
-    side = matrix.cols
-    blocks = np.split(L[:, side.indices(range(side.blocks))], np.cumsum(side.sizes)[:-1], axis=1)
+    blocks = np.split(L, np.cumsum(matrix.cols.sizes)[:-1], axis=1)
     return as_band(choose_blocks(blocks, worth, count))
 
 

@@ -98,6 +98,10 @@ class Probes:
     def _misses(self, probed: Probed, fit: Fit) -> np.ndarray:
         assert fit.U is not None
         cols, preparation = probed.rows if self._matrix.flipped else probed.cols, fit.preparation
-        mean = preparation.mean[cols] if preparation.center and preparation.mean is not None else 0
-        prepared = (probed.values - mean) * preparation.factor(cols)
+        values, mean = probed.values, 0 if preparation.mean is None else preparation.mean[cols]
+        if preparation.fill:
+            presence = self._run.presence().transposed() if self._matrix.flipped else self._run.presence()
+            gaps = np.isnan(values) & presence.rows[probed.rows] & presence.cols[probed.cols]
+            values = np.where(gaps, mean, values)
+        prepared = (values - mean * preparation.center) * preparation.factor(cols)
         return np.nan_to_num(np.abs(prepared - probed.fitted(Factors(fit.U, fit.s, fit.Vt))))

@@ -78,7 +78,15 @@ class Spectrum:
         summary = self.summary
         W, s, Vt = self.factors(rank)
         U = summary.left_times(W, matrix.rows) if with_left else None
-        return Fit(U, s, Vt, self.residual(rank), summary.norm, True, learned(preparation, summary, matrix))
+        return Fit(
+            U,
+            s,
+            matrix.cols.in_order(Vt),
+            self.residual(rank),
+            summary.norm,
+            True,
+            learned(preparation, summary, matrix),
+        )
 
 
 def learned(preparation: Preparation, summary: Summary, matrix: Matrix) -> Preparation:
@@ -87,4 +95,4 @@ def learned(preparation: Preparation, summary: Summary, matrix: Matrix) -> Prepa
         return preparation
     if matrix.flipped:
         return preparation.knowing(assemble_moments(summary.moments, matrix.rows, summary.B.dtype))
-    return replace(preparation, mean=summary.mean)
+    return replace(preparation, mean=None if summary.mean is None else matrix.cols.in_order(summary.mean))

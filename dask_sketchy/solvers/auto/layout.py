@@ -15,6 +15,7 @@ from dask_sketchy.storage.reading import reading_memory
 
 LARGE_STRIPE = 2**25  # entries; stripes are joined up to this size
 LARGE_SUMMARY = 2**22  # entries; beyond this, merging is the main cost
+CHEAP = 2**29  # multiplications that take some milliseconds
 MOST_LISTED = 500_000  # blocks that tasks may list one by one
 RUNS = 256  # that a sample has, beyond that
 
@@ -22,8 +23,8 @@ Bands = list[Band]
 
 
 def width_for(rank: int) -> int:
-    """k: about 2r + 10, and a multiple of 8, which BLAS runs as fast as any smaller width."""
-    return -(-(2 * rank + 10) // 8) * 8
+    """k: 2r + 10, raised to a multiple of 8 and to 24, since BLAS is hardly quicker below those."""
+    return max(24, -(-(2 * rank + 10) // 8) * 8)
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Stripes:
     @classmethod
     def choose(cls, matrix: Matrix, rank: int, memory: int | None, exact: bool = False) -> "Stripes":
         (M, N), k = matrix.shape, width_for(rank)
+        if memory is None:  # on a small matrix, more accuracy costs no time that anyone would notice
+            k = max(k, min(64, CHEAP // (M * N) // 8 * 8))
         most = LARGE_STRIPE if memory is None else min(LARGE_STRIPE, memory // 128)
         # A merge costs as much as projecting some 64k rows, so stripes are that tall if the matrix has many.
         lines = max(tile_entries(matrix, memory) / N, min(64 * k, max(4 * k, M / TASKS_WANTED)))

@@ -29,7 +29,7 @@ def blind_fold(run: Run, stripes: Stripes, preparation: Preparation, keep_left: 
     """The fold for stripes that are read with nothing known of the matrix."""
     N, key = stripes.matrix.shape[1], stream(run.seed, "Omega")
     guide = Guide.blind(key, N, stripes.width, run.dtype) if stripes.are_projected else None
-    return SummaryFold(N, run.dtype, stripes.width, stripes.keep, preparation, guide, key, keep_left)
+    return SummaryFold(stripes.matrix.cols, run.dtype, stripes.width, stripes.keep, preparation, guide, key, keep_left)
 
 
 def guided_fold(fold: SummaryFold, sample: Spectrum, request: Request, M: int) -> SummaryFold:
@@ -72,10 +72,10 @@ def in_passes(run: Run, stripes: Stripes, passes: int, request: Request, prepara
     for number in range(2, passes + 1):
         if best.residual <= 10 * eps(run.dtype) * best.norm or not request.is_met(best.residual, best.norm):
             break
-        width = min(stripes.width, width_for(len(best.s)))
+        width = min(stripes.width, width_for(len(best.s))) if request.energy else stripes.width
         Omega = Guide.towards(spectrum.leading(width), 0, width, math.inf).V
         del spectrum  # its steps are as large as those of the next pass
-        fold = SummaryFold(len(Omega), run.dtype, Omega.shape[1], Omega.shape[1], preparation, keep_left=with_left)
+        fold = SummaryFold(matrix.cols, run.dtype, Omega.shape[1], Omega.shape[1], preparation, keep_left=with_left)
         fold = replace(fold, guide=Guide(Omega, Omega, math.inf), iterate=True)
         spectrum = Spectrum.of(summarise(run, f"pass{number}", stripes, fold, stripes.everything()), request.rank)
         rank = spectrum.rank_for(request)

@@ -28,10 +28,12 @@ class Problem:
     limit: int | None
 
     def orientations(self) -> list[Matrix]:
-        """Tall first, unless its stripes are too large or too few and those of the transpose are smaller."""
-        tall, wide = sorted((self.matrix, self.matrix.transposed()), key=lambda matrix: -matrix.shape[0])
-        poor = stripe_entries(tall) > LARGE_STRIPE or tall.rows.blocks < 4
-        return [wide, tall] if poor and stripe_entries(wide) < stripe_entries(tall) else [tall, wide]
+        """Tall, then wide, unless tall stripes are too few. Large stripes are out if the others are smaller."""
+        both = sorted((self.matrix, self.matrix.transposed()), key=lambda matrix: -matrix.shape[0])
+        largest = max(LARGE_STRIPE, 2 * min(map(_stripe_entries, both)))
+        if both[0].rows.blocks < 4:
+            both.sort(key=_stripe_entries)
+        return [matrix for matrix in both if _stripe_entries(matrix) <= largest]
 
     def needs_moments(self, striped: Matrix | None) -> bool:
         """Whether the stripes of this orientation, or else tiles, cannot prepare themselves."""
@@ -85,7 +87,7 @@ class Route:
         )
 
 
-def stripe_entries(matrix: Matrix) -> int:
+def _stripe_entries(matrix: Matrix) -> int:
     """Of the thinnest stripe that takes whole chunks."""
     return matrix.rows.largest * matrix.shape[1]
 

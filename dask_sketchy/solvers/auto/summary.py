@@ -17,7 +17,7 @@ from dask_sketchy.linalg.stripe import Guide, Projection, project_stripe
 from dask_sketchy.solvers.auto.preparation import ColumnMoments, Preparation, add_moments
 from dask_sketchy.storage.grid import Band, Side
 
-DIRECT = 2  # a stripe of at most this many times k rows is merged as it is
+DIRECT = 3  # a stripe of at most this many times k rows is merged as it is
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Join:
 
 @dataclass
 class Summary:
-    """Some rows of A as QB. `residual` is ‖E‖_F, and `norm` is ‖A‖_F."""
+    """Some rows of A as QB. `residual` is ‖E‖_F, and `norm` is ‖A‖_F. Columns lie block by block, as in a tile."""
 
     B: np.ndarray
     steps: list[Stripe | Join]
@@ -75,12 +75,12 @@ class Summary:
 
 @dataclass(frozen=True)
 class SummaryFold:
-    """Stripes, of N columns, are projected on `width` directions; merges keep `keep`.
+    """Stripes across `cols` are projected on `width` directions; merges keep `keep`.
 
     With no `guide`, a tall stripe keeps its whole span. With `iterate`, merges keep the span of AΩ, not the best.
     """
 
-    N: int
+    cols: Side
     dtype: np.dtype
     width: int
     keep: int
@@ -91,13 +91,12 @@ class SummaryFold:
     iterate: bool = False
 
     def start(self) -> Summary:
-        return Summary(np.zeros((0, self.N), self.dtype), [Stripe(range(0))])
+        return Summary(np.zeros((0, self.cols.length), self.dtype), [Stripe(range(0))])
 
     def add(self, state: Summary, tile: Tile) -> Summary:
         moments = self.preparation.apply(tile)
-        A, present = tile.data, None
-        if tile.missing is not None and not (present := ~tile.missing.all(axis=1)).all():
-            A = A[present]
+        present = None if tile.missing is None else np.asarray(~tile.missing.all(axis=1))
+        A = tile.data if present is None or present.all() else tile.data[present]
         stripe = Summary(A, [Stripe(tile.rows, present)], len(A), tile.norm)
         if moments and tile.matrix.flipped:
             stripe.moments = {tile.rows: moments}
@@ -114,7 +113,7 @@ class SummaryFold:
     def _project(self, A: np.ndarray, size: float) -> Projection | None:
         if self.guide is not None and len(A) > DIRECT * self.width:
             return project_stripe(A, size, self.guide, self.key)
-        return Projection.of(A, A.copy("F")) if self.guide is None and len(A) > DIRECT * self.N else None
+        return Projection.of(A, A.copy("F")) if self.guide is None and len(A) > 2 * A.shape[1] else None
 
     def _join(self, first: Summary, second: Summary) -> Summary:
         parts, contrast, between = [first.B, second.B], None, 0.0
@@ -138,4 +137,5 @@ class SummaryFold:
     def between(self, first: Summary, second: Summary) -> np.ndarray:
         """The difference of two means, as a row of the prepared matrix."""
         assert first.mean is not None and second.mean is not None
-        return ((first.mean - second.mean) * self.preparation.factor(slice(None))).astype(self.dtype)[None]
+        factor = self.preparation.factor(self.cols.selector(range(self.cols.blocks)))
+        return ((first.mean - second.mean) * factor).astype(self.dtype)[None]

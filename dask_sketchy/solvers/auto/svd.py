@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
+from threadpoolctl import threadpool_limits
 
 from dask_sketchy.engine.missing import refuse_gaps
 from dask_sketchy.engine.progress import Progress
@@ -80,7 +81,7 @@ def svd(
     run = Run(matrix, call, seed=seed, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)
     problem = Problem(matrix, run.dtype, request, run.memory, run.limit)
     route = choose(problem)
-    with run:
+    with run, threadpool_limits(1, "blas"):  # what is left to this process is too small to share out
         fit = _follow(run, route, preparation)
         while not request.is_met(fit.residual, fit.norm) and (wider := _wider(run, problem, fit)):
             route, narrower, fit = wider, fit, _follow(run, wider, preparation)

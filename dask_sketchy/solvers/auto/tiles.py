@@ -94,4 +94,6 @@ def alternate(
             break
     W, s, Vt = spectrum.factors(rank)
     U, Vt = (Q @ W).astype(run.dtype), Vt.astype(run.dtype)
-    return Fit(*((U, s, Vt) if number % 2 == 0 else (Vt.T, s, U.T)), residual, size, True, preparation)
+    if number % 2:  # the last product was with A itself, so these are the factors of its transpose
+        U, Vt = Vt.T, U.T
+    return Fit(U, s, Vt, residual, size, True, preparation)

@@ -5,30 +5,33 @@ from collections.abc import Iterator
 
 from dask_sketchy.engine.tiling import cut_all, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double
-from dask_sketchy.solvers.auto.layout import LARGE_STRIPE, Stripes, width_for
+from dask_sketchy.solvers.auto.layout import Stripes, width_for
 from dask_sketchy.solvers.auto.passes import first_stripes, in_passes
-from dask_sketchy.solvers.auto.route import Problem, Route, lines, stripe_entries
+from dask_sketchy.solvers.auto.route import Problem, Route, lines
 from dask_sketchy.solvers.auto.tiles import alternate, two_sided_maps, two_sided_sketch
 from dask_sketchy.solvers.linear import sketch_memory
 from dask_sketchy.storage.reading import reading_memory
 
-TINY = 2**19  # entries of a matrix whose dense SVD takes a moment
+TINY = 2**20  # entries of a matrix whose dense SVD takes a moment
 MOST_PASSES = 20
 
 
 def striped(problem: Problem, rank: int) -> Iterator[Route]:
     (M, N), matrices = problem.matrix.shape, problem.orientations()
     free = M * N <= TINY or min(M, N) <= (2 if problem.request.rank else 1) * width_for(rank)
-    if stripe_entries(matrices[1]) <= LARGE_STRIPE:  # the other way round may save the moments their pass
-        matrices.sort(key=problem.needs_moments)
+    matrices.sort(key=problem.needs_moments)  # the other way round may save the moments their pass
     for exact in (True, False) if free else (False,):
         for matrix in matrices:
-            if passes := _passes(problem, problem.needs_moments(matrix)):
-                yield _striped(problem, Stripes.choose(matrix, rank, problem.limit, exact), rank, passes)
+            stripes = Stripes.choose(matrix, rank, problem.limit, exact)
+            allowed = _passes(problem, problem.needs_moments(matrix))
+            if allowed > 1 and not exact:
+                yield _striped(problem, stripes, rank, allowed)
+            if allowed:  # one pass takes less memory than several
+                yield _striped(problem, stripes, rank, 1)
 
 
 def _striped(problem: Problem, stripes: Stripes, rank: int, passes: int) -> Route:
-    matrix, request, passes = stripes.matrix, problem.request, 1 if stripes.exact else passes
+    matrix, request = stripes.matrix, problem.request
     first = whole = stripes.cut(stripes.everything())
     if count := first_stripes(stripes):
         first = [patch for bands in stripes.sample(0, count) for patch in stripes.cut(bands)]

@@ -1,0 +1,113 @@
+"""`svd` with `read` below 1, on synthetic matrices."""
+
+import re
+
+import numpy as np
+import pytest
+from dense import assert_is_svd, counted, optimum, true_error, with_spectrum
+from hypothesis import given
+from hypothesis import strategies as st
+from svd_layouts import chunked
+
+import dask_sketchy as sk
+
+pytestmark = pytest.mark.usefixtures("small_is_large")
+quietly = pytest.mark.filterwarnings("error")
+
+
+def noisy(shape=(1200, 300), dtype="float64"):
+    return with_spectrum(shape, [10, 6, 4, 3, *[0.1] * (min(shape) - 4)], dtype)
+
+
+@quietly
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("read", [0.5, 0.25])
+def test_a_cross_is_near_the_optimum_and_estimates_its_error(wide, dtype, read):
+    A = noisy(dtype=dtype).T if wide else noisy(dtype=dtype)
+    matrix = chunked(A, (10, 30) if wide else (30, 10))
+    result = sk.svd(matrix, 4, read=read, seed=0)
+    assert result.method == "cross" and not result.error_is_exact
+    assert_is_svd(result, 1e-5)
+    assert true_error(A, result) <= 1.2 * optimum(A, 4)
+    assert result.error == pytest.approx(true_error(A, result), rel=0.15)
+    assert sk.exact_error(matrix, result) == pytest.approx(true_error(A, result), rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"vectors": "right"}, {"scale": True}])
+def test_the_store_sees_no_more_than_the_budget(options):
+    array, fetched = counted(noisy((600, 200)), (30, 20))
+    result, plan = sk.svd(array, 4, read=0.4, seed=0, **options), sk.plan(array, 4, read=0.4, **options)
+    assert 0.3 * 200 < fetched.total() == result.reads.chunks == plan.chunks <= 0.4 * 200
+    assert result.reads.bytes == plan.bytes
+    assert {at: result.reads.map[at] for at in zip(*np.nonzero(result.reads.map), strict=True)} == fetched
+
+
+@pytest.mark.filterwarnings("ignore:The matrix looks too coherent")
+@given(
+    st.tuples(st.integers(1, 130), st.integers(1, 70)),
+    st.floats(0.01, 0.99),
+    st.sampled_from(["both", "left", "right"]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_any_budget_is_kept_or_refused_with_one_that_works(chunks, read, vectors, center, scale):
+    matrix = chunked(noisy((130, 70)), [max(3, length) for length in chunks])
+    options = {"vectors": vectors, "center": center, "scale": scale, "seed": 0}
+    try:
+        result = sk.svd(matrix, 3, read=read, **options)
+    except ValueError as error:
+        side, least = re.search(r'Use (?:vectors="(\w+)" with )?read=([\d.]+)', str(error)).groups()
+        read = float(least) if float(least) < 1 else None
+        result = sk.svd(matrix, 3, read=read, **options | {"vectors": side or vectors})
+    assert result.reads.chunks <= (read or 2) * matrix.total_chunks
+    assert result.rank == 3 and 0 < result.error <= 1 and np.isfinite(sk.exact_error(matrix, result))
+
+
+@quietly
+@pytest.mark.parametrize(("dtype", "size"), [("float64", 1), ("float32", 1e25), ("float32", 1e-25)])
+def test_a_cross_recovers_a_matrix_of_low_rank(dtype, size):
+    values = np.geomspace(1, 1e-9 if dtype == "float64" else 1e-4, 5)
+    A = with_spectrum((1200, 300), values * size, dtype)
+    result = sk.svd(chunked(A, (30, 10)), 7, read=0.3, seed=0)
+    assert_is_svd(result, 1e-5)
+    np.testing.assert_allclose(result.s[:5] / size, values, rtol=1e-2)
+    assert result.error < 1e-10
+
+
+@quietly
+@pytest.mark.parametrize("vectors", ["both", "right"])
+def test_a_sample_of_zeros(vectors):
+    result = sk.svd(chunked(np.zeros((300, 100)), (10, 10)), 2, read=0.4, vectors=vectors)
+    assert not result.s.any() and result.error == 0
+    np.testing.assert_allclose(result.Vt @ result.Vt.T, np.eye(2), atol=1e-12)
+
+
+@quietly
+def test_spectra_come_from_a_twentieth_of_a_cube():
+    A = noisy((20_000, 120), "float32").T
+    result = sk.svd(chunked(A, (120, 100)), 4, read=0.05, vectors="left", seed=0)
+    U, s, _ = np.linalg.svd(A.astype(float), full_matrices=False)
+    assert (result.method, result.reads.chunks, result.Vt) == ("sample", 10, None)
+    np.testing.assert_allclose(result.s, s[:4], rtol=0.1)
+    assert np.linalg.svd(U[:, :4].T @ result.U, compute_uv=False).min() > 0.999
+    assert result.error == pytest.approx(sk.exact_error(A, result), rel=0.15)
+
+
+def test_stripes_cannot_give_the_long_side_and_the_error_says_what_would_work():
+    with pytest.raises(ValueError, match=r'each chunk holds whole columns.*vectors="left" with read=0.1 .*read=1'):
+        sk.svd(chunked(noisy().T, (300, 60)), 4, read=0.5)
+
+
+@quietly
+@pytest.mark.parametrize("vectors", ["both", "right"])
+def test_energy_from_a_sample(vectors):
+    A = noisy()
+    result = sk.svd(chunked(A, (30, 10)), energy=0.96, read=0.5, vectors=vectors, seed=0)
+    assert optimum(A, 4) < 0.04 < optimum(A, 3) and result.rank == 4
+
+
+def test_a_few_rows_with_a_component_of_their_own_draw_a_warning():
+    A = noisy()
+    A[::300] = 5 * np.random.default_rng(1).standard_normal((4, 300))
+    with pytest.warns(sk.SketchyWarning, match="too coherent"):
+        sk.svd(chunked(A, (20, 10)), 6, read=0.3, seed=0)
