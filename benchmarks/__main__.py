@@ -1,0 +1,71 @@
+"""Time dask-sketchy beside its peers, each in a fresh process, and print Markdown tables. Linux only.
+
+The first run writes about 14 GB of stores under benchmarks/data. The peers need up to 16 GB of memory.
+"""
+
+import argparse
+import math
+
+from benchmarks import latency
+from benchmarks.data import CASES, VIDEO, Case
+from benchmarks.measure import side_by_side
+
+FULL_SIZE = [name for name in CASES if name != "spectra-tenth"]
+OURS = ["plain read", "svd", "sketchy_core_svd", "sketchy_svd"]
+PEERS = ["svd_compressed", "svd_compressed, 1 QR iteration", "dask-ml PCA", "randomized_svd", "IncrementalPCA"]
+IN_MEMORY = ["sketchy_core_svd, in memory", "sketchy_svd, in memory", "NumPy's products, in memory"]
+EXTRAS = {
+    "spectra": ["svd, left, read=0.05", "svd, from_zarr", "sketchy_core_svd, from_zarr"],
+    **{name: ["svd, read=1/3"] for name in ("spectra-tiles", "film", "video-tiles", "video-hdf5")},
+}
+# For each suite: its cases, and their contenders. Times are also given relative to the second contender.
+SUITES = {
+    "ours": {name: OURS + EXTRAS.get(name, []) for name in FULL_SIZE},
+    "peers": {name: OURS + EXTRAS.get(name, []) + PEERS for name in FULL_SIZE},
+    "in-memory": {"spectra": IN_MEMORY, "film": IN_MEMORY},
+    "scaling": {"spectra-tenth": OURS[:2], "spectra": [*OURS[:2], "svd, one worker", "svd, two workers"]},
+    "latency": {},
+}
+
+
+def print_table(case: Case, figures: dict[str, dict]) -> None:
+    total = math.prod(-(-length // chunk) for length, chunk in zip(case.values.shape, case.chunks, strict=True))
+    unit = list(figures.values())[1].get("seconds", math.nan)
+    print(f"\n**{case.label}**, rank {case.values.rank}\n")
+    print("| | seconds | relative | error / optimum | chunks read | peak GB | added GB (planned) |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for name, found in figures.items():
+        if "failed" in found:
+            print(f"| {name} | {found['failed']} | | | | | |")
+            continue
+        ratio = f"{found['ratio']:.4f}" if found["ratio"] else ""
+        chunks = f"{found['chunks'] / total:.0%}" if "chunks" in found and "in memory" not in name else ""
+        if found.get("planned_chunks", found.get("chunks")) != found.get("chunks"):
+            chunks += f" (planned {found['planned_chunks'] / total:.0%})"
+        added = f"{found['added'] / 1e9:.2f} ({found['planned_memory'] / 1e9:.2f})" if "planned_memory" in found else ""
+        memory = " | " if "worker" in name else f"{found['peak'] / 1e9:.2f} | {added}"  # only the client's is known
+        print(f"| {name} | {found['seconds']:.2f} | {found['seconds'] / unit:.2f} | {ratio} | {chunks} | {memory} |")
+    print(end="", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--suite", nargs="+", choices=SUITES, default=list(SUITES)[1:], help="default: all but ours")
+    parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES), help="default: all")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken (default 3)")
+    parser.add_argument("--patience", type=int, default=60, help="seconds before a run is stopped (default 60)")
+    args = parser.parse_args()
+    for suite in args.suite:
+        for name in (name for name in SUITES[suite] if name in args.case):
+            if CASES[name].values.tail or VIDEO.exists():
+                print_table(CASES[name], side_by_side(CASES[name], SUITES[suite][name], args.repeats, args.patience))
+            else:
+                print(f"\n{name} is skipped: install Debian's opencv-doc, or set SKETCHY_VIDEO to its vtest.avi.")
+    if "latency" in args.suite:
+        chunks, seconds = latency.over_slow_http()
+        print(f"\n{chunks} chunks over HTTP with {latency.DELAY * 1000:.0f} ms added to each request: {seconds:.1f} s")
+        print(f"dask-sketchy --help: {latency.help_seconds(args.repeats):.2f} s")
+
+
+if __name__ == "__main__":
+    main()
