@@ -15,6 +15,7 @@ SSHCluster:
     host: 127.0.0.1
     port: 0               # any that is free
     dashboard_address: 127.0.0.1:8787
+    # idle_timeout: 1h    # ends the cluster if this process is killed before it can
   worker_options:
     n_workers: 2          # on each host
     nthreads: 1

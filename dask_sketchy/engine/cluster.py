@@ -39,6 +39,7 @@ class Cluster:
     def __init__(self, client: Client) -> None:
         self.client = client
         self._survey()
+        self._free = free_memory()
         self._needs: Needs | None = None
         self._sent: dict[Position, Future] = {}
         self._job = RunningTask.here()
@@ -46,7 +47,7 @@ class Cluster:
 
     def memory(self) -> int:
         limits = [int(0.6 * worker["memory_limit"]) for worker in self.workers.values() if worker["memory_limit"]]
-        return min([free_memory(), *limits])  # above 60% of its limit, a worker spills
+        return min([self._free, *limits])  # above 60% of its limit, a worker spills
 
     def prepare(self, source: Source, checkpoint: Path | None) -> None:
         if self._job:  # give up this thread's place, which may be the only one that the cluster has

@@ -1,6 +1,7 @@
 """Cluster files: YAML that names one of Dask's cluster classes, and gives it plain values only."""
 
 import difflib
+import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ WHOLE = Kind("a whole number", lambda value: type(value) is int and value >= 0)
 COUNT = Kind("a whole number above 0", lambda value: type(value) is int and value > 0)
 NUMBER = Kind("a number", lambda value: type(value) in (int, float) and value >= 0)
 AMOUNT = _either("an amount such as 4GB or 60s", NUMBER, _matching("", r"auto|[\d.e]+ ?[A-Za-z]*"))
-LINE = _matching("one line of text", r"[^\x00-\x1f]+")
+LINE = _matching("one line of text, saved as UTF-8", r"[^\x00-\x1f\ufffd]+")
 # SSH and job scripts hand these to a shell, unquoted.
 WORD = _matching("text without spaces or shell syntax", r"([\w@%+=:,./~\[\]\\-]|\$\w|\$\{\w+\})+")
 PYTHON = _matching("the path of a Python interpreter", r"([\w.~:/\\-]*[/\\])?python[\d.]*(\.exe)?")
@@ -74,7 +75,7 @@ _JOB_QUEUE: Schema = {
     "resource_spec": LINE,
     "python": PYTHON,
     "scheduler_options": _SCHEDULER,
-    "security": _SECURITY,
+    "security": dict.fromkeys(_SECURITY, WORD),
 }
 JOB_QUEUES = ("SLURMCluster", "PBSCluster", "SGECluster", "LSFCluster")
 
@@ -107,7 +108,7 @@ CLASSES: dict[str, Schema] = {
         "worker_options": _NETWORK
         | _WORKER
         | {"n_workers": COUNT, "nthreads": COUNT, "port": PORT, "worker_port": PORT},
-        "security": _SECURITY,
+        "security": dict.fromkeys(_SECURITY, WORD),
     },
     **dict.fromkeys(JOB_QUEUES, _JOB_QUEUE),
     "Client": {"address": WORD, "scheduler_file": LINE, "timeout": AMOUNT, "security": _SECURITY},
@@ -171,8 +172,10 @@ def _parse(path: Path) -> dict[Any, Any]:
         content = stream.read(LARGEST_FILE + 1)
     if len(content) > LARGEST_FILE:
         raise ValueError(f"it is larger than {LARGEST_FILE} bytes; give a YAML file that describes a cluster.")
+    # Another code page does no harm in a comment, and is refused in a value. Web pages indent with U+00A0.
+    text = content.decode(json.detect_encoding(content), "replace").replace("\xa0", " ")
     try:
-        document = yaml.load(content, _Loader)  # from bytes, PyYAML goes by the byte-order mark
+        document = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         where = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise ValueError(f"{where}{printable(error.problem)}. Write plain YAML.") from None

@@ -97,24 +97,37 @@ def _ssh_cluster(options: dict[str, Any], tls: dict[str, str]) -> Any:
         raise ValueError("hosts must list the scheduler's host, and then at least one for workers")
     # These go to the other hosts as JSON, so they name the files rather than hold a Security.
     secure = {"security": tls, "protocol": "tls"} if tls else {}
-    options["scheduler_options"] = _on_loopback(secure | options.get("scheduler_options", {}))
-    options["worker_options"] = secure | options.get("worker_options", {})
-    return SSHCluster(**options)
+    scheduler = _on_loopback(secure | options.get("scheduler_options", {}))
+    workers = secure | options.get("worker_options", {})
+    workers = _worker_network(scheduler, workers.get("interface")) | workers
+    return SSHCluster(**options | {"scheduler_options": scheduler, "worker_options": workers})
 
 
 def _job_queue(name: str, options: dict[str, Any]) -> Any:
     cls = getattr(require("dask_jobqueue", "cluster", f"A {name}"), name)
-    configured = dask.config.get(f"jobqueue.{cls.job_cls.config_name}")
-    scheduler = options.get("scheduler_options") or configured.get("scheduler-options") or {}
-    if (interface := options.get("interface") or configured.get("interface")) and "host" not in scheduler:
+
+    def configured(key: str) -> Any:
+        return dask.config.get(f"jobqueue.{cls.job_cls.config_name}.{key}", None)
+
+    scheduler = (configured("scheduler-options") or {}) | options.get("scheduler_options", {})
+    if (interface := options.get("interface") or configured("interface")) and "host" not in scheduler:
         scheduler = {"interface": interface} | scheduler
-    return cls(**{"n_workers": 1} | options | {"scheduler_options": _on_loopback(scheduler)})
+    scheduler = _on_loopback(scheduler)
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in _worker_network(scheduler, interface).items()]
+    flags += configured("worker-extra-args") or []
+    return cls(**{"n_workers": 1} | options | {"scheduler_options": scheduler, "worker_extra_args": flags})
 
 
-def _on_loopback(options: dict[str, Any]) -> dict[str, Any]:
-    """Left to itself, Dask listens on every interface. Workers take the one that leads to the scheduler."""
-    host = {} if "interface" in options else {"host": LOOPBACK}
-    return host | {"dashboard_address": f"{LOOPBACK}:8787"} | options
+def _on_loopback(scheduler: dict[str, Any]) -> dict[str, Any]:
+    """Left to themselves, a scheduler and its dashboard listen on every interface."""
+    host = {} if "interface" in scheduler else {"host": LOOPBACK}
+    return host | {"dashboard_address": f"{LOOPBACK}:8787"} | scheduler
+
+
+def _worker_network(scheduler: dict[str, Any], interface: str | None) -> dict[str, str]:
+    """So do a worker and its own HTTP server, even when the scheduler is on loopback."""
+    local = not interface and scheduler.get("host") in (LOOPBACK, "localhost")
+    return {"dashboard_address": f"{LOOPBACK}:0"} | ({"host": LOOPBACK} if local else {})
 
 
 def _tls_files(security: dict[str, str], path: Path) -> dict[str, str]:

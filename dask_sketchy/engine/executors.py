@@ -26,7 +26,7 @@ class Executor(Protocol):
     """Tasks that one process runs at once."""
 
     def memory(self) -> int:
-        """The bytes that every process involved can spare."""
+        """The bytes that every process involved could spare when the run began."""
 
     def prepare(self, source: Source, checkpoint: Path | None) -> None:
         """Make sure, before any work, that every process involved can do it."""
@@ -58,9 +58,10 @@ class Threads:
     def __init__(self) -> None:
         serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
         self.threads = 1 if serial else dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+        self._free = free_memory()
 
     def memory(self) -> int:
-        return free_memory()
+        return self._free
 
     def prepare(self, source: Source, checkpoint: Path | None) -> None:
         pass

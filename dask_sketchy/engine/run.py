@@ -64,7 +64,8 @@ class Run:
                 self._keeper.require("memory", kept.limit, self.limit)
             self.seed, self.limit, self.memory = kept.seed, kept.limit, kept.memory
         self.planned_chunks = 0
-        self._chunks = 0  # folded, whether read or restored
+        self.swept_chunks = 0
+        """Chunks folded so far, whether read or restored. Decisions must rest on this, and not on `reads`."""
         self._patches: list[Patch] = []  # read
         self._entries = 0
         self._stack = ExitStack()
@@ -75,9 +76,8 @@ class Run:
     @cached_property
     def memory(self) -> int:
         """The bytes to plan for."""
-        return self._memory_here
+        return self._memory_here()
 
-    @cached_property
     def _memory_here(self) -> int:
         return self._limit_here or self.executor.memory()
 
@@ -97,22 +97,22 @@ class Run:
 
     def reserve(self, held: int, per_task: int, what: str, remedy: str) -> None:
         """Refuse work that cannot fit in memory, and run no more tasks at once than do."""
-        if held + per_task > self._memory_here:
+        if held + per_task > (memory := self._memory_here()):
             raise ValueError(
                 f"{what} would need {format_bytes(held + per_task)}, but memory is limited to "
-                f"{format_bytes(self._memory_here)}. {remedy}, or raise `memory`."
+                f"{format_bytes(memory)}. {remedy}, or raise `memory`."
             )
-        self.executor.threads = min(self.executor.threads, (self._memory_here - held) // max(per_task, 1))
+        self.executor.threads = min(self.executor.threads, (memory - held) // max(per_task, 1))
 
     def sweep(self, name: str, fold: Fold[State], patches: list[Patch], matrix: Matrix | None = None) -> Outcome[State]:
         """Fold these patches of the run's matrix, or of its transpose if that is given as `matrix`."""
         matrix = matrix or self.matrix
-        if not self._chunks:
+        if not self.swept_chunks:
             for note in matrix.source.notes():
                 warn(note)
         if not patches:
             return Outcome(fold.start())
-        self.planned_chunks = max(self.planned_chunks, self._chunks + sum(patch.chunks for patch in patches))
+        self.planned_chunks = max(self.planned_chunks, self.swept_chunks + sum(patch.chunks for patch in patches))
         self.meter.stage(name.replace("_", " "), self.planned_chunks)
         outcome, restored = self._outcome(Sweep(name, matrix, self.dtype, fold), patches)
         self._record(matrix, patches, outcome)
@@ -145,11 +145,11 @@ class Run:
 
     def _record(self, matrix: Matrix, patches: list[Patch], outcome: Outcome[Any]) -> None:
         # Once every chunk has been seen, a further pass has nothing to add to the survey.
-        if self._chunks < matrix.total_chunks:
+        if self.swept_chunks < matrix.total_chunks:
             self._surveyed = matrix
             self._tiles += patches
             self._holes |= outcome.holes
-        self._chunks += outcome.chunks
+        self.swept_chunks += outcome.chunks
 
     def _count(self, matrix: Matrix, patches: list[Patch]) -> None:
         self._patches += [Patch(p.cols, p.rows) for p in patches] if matrix.flipped else patches

@@ -32,10 +32,10 @@ def write_store(path, values, chunks=(250, 150)):
     return path
 
 
-def assert_same(result, expected):
+def assert_same(result, expected, within=1e-9):
     for found, wanted in zip(result, expected, strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(result.error, expected.error, rtol=1e-7)
+        np.testing.assert_allclose(found, wanted, rtol=within, atol=within)
+    np.testing.assert_allclose(result.error, expected.error, rtol=100 * within)
 
 
 def interrupt_at(share):

@@ -7,6 +7,7 @@ import re
 import shutil
 import socket
 import subprocess
+import sys
 import uuid
 from contextlib import ExitStack
 
@@ -98,7 +99,7 @@ def test_the_ssh_file(store, expected, sshd, security, tmp_path, tls):
     document = shipped("ssh.yaml")
     document["SSHCluster"] |= {"connect_options": sshd} | ({"security": security} if tls else {})
     with sk.connect(written(tmp_path / "ssh.yaml", document)) as client:
-        assert_same(sk.svd(store, 4, seed=1), expected)
+        assert_same(sk.svd(store, 4, seed=1), expected, within=1e-7)  # a login may choose other BLAS kernels
         assert client.scheduler.address.startswith("tls:" if tls else "tcp:")
         assert listening_hosts() == {"127.0.0.1"}
         pids = [client.run_on_scheduler(os.getpid), *client.run(os.getpid).values()]
@@ -182,6 +183,9 @@ def slurm(namespace, tmp_path_factory, monkeypatch):
     pytest.importorskip("dask_jobqueue")
     daemons = program("slurmctld", "slurm-wlm"), program("slurmd", "slurm-wlm")
     munged, folder, host = program("munged", "munge"), tmp_path_factory.mktemp("slurm"), namespace()
+    configure(host, "address add 127.0.0.2/8 dev lo")  # with 127.0.0.1 alone, SLURM resolves no address at all
+    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # unused, but the default asks for systemd
+    (folder / "spool").mkdir()
     (folder / "key").write_bytes(os.urandom(64))
     (folder / "key").chmod(0o600)
     name = socket.gethostname().partition(".")[0]
@@ -193,7 +197,7 @@ def slurm(namespace, tmp_path_factory, monkeypatch):
         eventually((folder / "munge").exists)
         for daemon in daemons:
             stack.enter_context(running(*host, daemon, "-D"))
-        eventually(lambda: "idle" in output(*host, "sinfo"))
+        eventually(lambda: "idle" in output(*host, "sinfo"), seconds=45)
         yield host
 
 
@@ -201,10 +205,24 @@ def output(*words):
     return subprocess.run(words, capture_output=True, text=True).stdout
 
 
+ON_SLURM = """
+import os, sys, psutil
+import dask_sketchy as sk
+
+def observe():
+    links = psutil.Process().net_connections()
+    return os.environ["SLURM_JOB_ID"], {link.laddr.ip for link in links if link.status == "LISTEN"}
+
+with sk.connect(sys.argv[1]) as client:
+    sk.svd(sys.argv[2], 4, seed=1).save("r.zarr")
+    client.wait_for_workers(2)
+    print(*client.run(observe).values())
+"""
+
+
 def test_the_slurm_file(store, expected, slurm, tmp_path):
-    words = "--rank=4", "--seed=1", "--out=r.zarr", "--cluster", CONFIGS / "slurm.yaml"
-    done = command("svd", store, *words, prefix=slurm, cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    words = *slurm, sys.executable, "-c", ON_SLURM, CONFIGS / "slurm.yaml", store
+    printed = subprocess.check_output(words, cwd=tmp_path, text=True, timeout=180)
+    assert printed.strip() == "('1', {'127.0.0.1'}) ('1', {'127.0.0.1'})"
     assert_same(sk.load(tmp_path / "r.zarr"), expected)
-    assert "Registered to" in "".join(log.read_text() for log in (tmp_path / "dask-logs").iterdir())
     eventually(lambda: not output(*slurm, "squeue", "--noheader"))

@@ -36,7 +36,7 @@ def test_the_files_that_ship_are_valid(name, cls):
     assert ClusterFile.read(CONFIGS / f"{name}.yaml").cls == cls
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_files_saved_on_windows(tmp_path, encoding, newline):
     text = ("\ufeff" if encoding == "utf-16-be" else "") + LOCAL.replace("\n", newline)
@@ -60,6 +60,7 @@ def test_a_walltime_without_quotes_is_not_a_number_in_base_60(tmp_path):
         ("LocalCluster:\n\tn_workers: 1", "line 2"),
         ("LocalCluster:\nClient:", "names 2 classes"),
         ("", "names no class"),
+        ("LocalCluster: {local_directory: café}".encode("cp1252"), "saved as UTF-8"),
         (b"\x89HDF\r\n\x1a\n", "not YAML text"),
         pytest.param("[" * 5000, "not YAML text", id="deep"),
         pytest.param("#" * 10**6, "larger than", id="large"),
