@@ -8,6 +8,8 @@ from dask_sketchy.text import printable
 BLUE = "#3b82c4"
 _FAINT = "rgba(128,128,128,.25)"
 _CELL = "text-align:left;vertical-align:top;border:0;padding:2px 12px 2px 0"
+_LABEL = f"{_CELL};font-weight:normal;opacity:.7;white-space:nowrap"
+_VALUE = f"{_CELL};overflow-wrap:anywhere;white-space:pre-wrap"
 _MOST_LINES = 24
 
 
@@ -19,8 +21,8 @@ def escaped(text: object) -> str:
 def card(title: str, rows: Iterable[tuple[str, object]], picture: str = "") -> str:
     """Labels and values, with a picture beside them where there is room. Only `picture` is HTML."""
     lines = "".join(
-        f'<tr style="background:none"><th style="{_CELL};font-weight:normal;opacity:.7;white-space:nowrap">'
-        f'{escaped(label)}</th><td style="{_CELL};overflow-wrap:anywhere">{escaped(value)}</td></tr>'
+        f'<tr style="background:none"><th style="{_LABEL}">{escaped(label)}</th>'
+        f'<td style="{_VALUE}">{escaped(value)}</td></tr>'
         for label, value in rows
     )
     return (

@@ -68,9 +68,7 @@ def _storable_names(names: Iterable[str], dims: Container[str]) -> dict[str, str
         # CF lists the coordinates that are not dimensions in one string, with spaces between them.
         base = _legal(name if name in dims else name.replace(" ", "_"))
         candidates = chain([base, f"source_{base}"], (f"source_{base}_{n}" for n in count(2)))
-        chosen[name] = next(
-            new for new in candidates if re.match(r"(?!__)\w.*(?<![. ])$", new) and new.casefold() not in taken
-        )
+        chosen[name] = next(new for new in candidates if re.match(r"(?!__)\w", new) and new.casefold() not in taken)
         taken.add(chosen[name].casefold())
     return chosen
 
@@ -78,4 +76,4 @@ def _storable_names(names: Iterable[str], dims: Container[str]) -> dict[str, str
 def _legal(name: str) -> str:
     """Without the characters that Zarr, netCDF or a file system would refuse."""
     kept = "".join(c if c.isprintable() and c not in '/\\<>:"|?*' else "_" for c in unicodedata.normalize("NFC", name))
-    return kept.encode()[:_LONGEST_NAME].decode(errors="ignore")
+    return kept.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip(". ")

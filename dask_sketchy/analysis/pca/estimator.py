@@ -12,10 +12,11 @@ from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_sketchy.analysis.pca.model import Model
-from dask_sketchy.analysis.pca.scores import in_memory, scores
+from dask_sketchy.analysis.scores import in_memory, scores
 from dask_sketchy.engine import settings
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import working_dtype
+from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import phase
 from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.auto.layout import width_for
@@ -25,6 +26,7 @@ from dask_sketchy.storage.memory import plain
 from dask_sketchy.storage.opening import open_matrix
 
 PASSES_IN_MEMORY = 8  # at most; they stop once they converge
+STORED_COMPONENTS = 256  # taken from a stored batch, when a fraction leaves their number open
 _ARRAY_LIBRARIES = {"dask", "h5py", "netCDF4", "xarray", "zarr"}
 
 
@@ -104,15 +106,16 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"n_components={count} is more than n_features={matrix.shape[1]}; use fewer.")
         most = min(_extent(matrix))
         if fraction and not in_memory(matrix):  # all the components of a stored array may not fit in memory
-            model = self._summarise(matrix, None, 1 - (1 - fraction) / 4)
-        else:
-            model = self._summarise(matrix, min(width_for(count), most) if count else most, None)
+            most = min(most, max(STORED_COMPONENTS, 0 if first else len(self._model.s)))
+        model = self._summarise(matrix, min(width_for(count), most) if count else most, None)
         if first:
             self._check_features(X, matrix, reset=True)
             self._dtype = model.Vt.dtype
         else:
             model = self._model.joined(model)
-        count = model.count_for(fraction) if fraction else count or len(model.s)
+        if fraction:  # with a margin, for what later batches will make matter
+            return self._adopt(model.leading(width_for(model.count_for((1 + fraction) / 2))), _count(model, fraction))
+        count = count or len(model.s)
         return self._adopt(model.leading(width_for(count)), count)
 
     def transform(self, X: Any) -> Any:
@@ -231,6 +234,12 @@ def _is_source(X: Any) -> bool:
         or (isinstance(X, np.ndarray) and X.ndim > 2)
         or (type(X).__module__.partition(".")[0] in _ARRAY_LIBRARIES and not hasattr(X, "columns"))
     )
+
+
+def _count(model: Model, fraction: float) -> int:
+    if model.size and (kept := 1 - (model.residual / model.size) ** 2) < fraction:
+        warn(f"The components kept so far explain {kept:.4g} of the variance, short of {fraction:g}; give a count.")
+    return model.count_for(fraction)
 
 
 def _extent(matrix: Matrix) -> tuple[int, int]:

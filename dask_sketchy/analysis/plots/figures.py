@@ -2,12 +2,14 @@
 
 import operator
 from collections.abc import Iterable
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_sketchy.analysis.plots import panels
 from dask_sketchy.analysis.plots.lines import matrix_of, rebuilt_line, stored_line
+from dask_sketchy.analysis.plots.panels import Scale
 from dask_sketchy.analysis.plots.views import Axis, Shape, View, caption, richer_side, views_of
 from dask_sketchy.analysis.scree import Scree
 from dask_sketchy.engine.reads import MAP_SIDE
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
 
 USUAL_COMPONENTS = 6
 MOST_COMPONENTS = 64
-_SIGNED, _PLAIN = "RdBu_r", "viridis"
 
 
 def spectrum(result: Result | Scree, *, figure: "Figure | None" = None) -> "Figure":
@@ -88,33 +89,29 @@ def vectors(
 
 
 def _images(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndarray]]) -> "Figure":
-    if paired := np.iscomplexobj(titled[0][1]):
-        parts = {"real": np.real, "imaginary": np.imag}
-        shown = [
-            (f"{t}, {name}", part(v), panels.about_zero(v.real, v.imag))
-            for t, v in titled
-            for name, part in parts.items()
-        ]
-    else:
-        shown = [(title, values, panels.about_zero(values)) for title, values in titled]
-    across = _images_across(view) if len(shown) != 4 else min(2, _images_across(view))
-    figure, axes = _grid(figure, len(shown), min(across, 2) if paired else across, view)
-    for ax, (title, values, limits) in zip(axes, shown, strict=True):
-        _colour_bar(ax, panels.image(ax, view, values, _SIGNED, limits))
-        ax.set_title(title, fontsize="medium")
+    paired = np.iscomplexobj(titled[0][1])
+    parts = {", real": np.real, ", imaginary": np.imag} if paired else {"": np.real}
+    across = min(panels.images_across(view), 2 if paired or len(titled) == 4 else 3)
+    figure, axes = panels.grid(figure, len(titled) * len(parts), across, view)
+    for ax, ((title, values), (name, part)) in zip(axes, product(titled, parts.items()), strict=True):
+        scale = Scale.signed(*(each(values) for each in parts.values()))
+        panels.colour_bar(ax, panels.image(ax, view, part(values), scale))
+        ax.set_title(title + name, fontsize="medium")
+    panels.label_edges(axes)
     return figure
 
 
 def _curves(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndarray]]) -> "Figure":
-    figure, axes = _grid(figure, len(titled), 2, view)
+    figure, axes = panels.grid(figure, len(titled), 2, view)
     for ax, (title, values) in zip(axes, titled, strict=True):
         panels.curve(ax, view.across, values.real, label="real")
         if np.iscomplexobj(values):
             panels.curve(ax, view.across, values.imag, label="imaginary")
         ax.set_title(title, fontsize="medium")
         ax.set_ylabel("loading")
+    panels.label_edges(axes)
     if np.iscomplexobj(titled[0][1]):
-        axes[0].legend(fontsize="small")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
     return figure
 
 
@@ -141,7 +138,7 @@ def frame(
     if np.iscomplexobj(rebuilt):
         lines = {f"|{name}|": np.abs(values) for name, values in lines.items()}
     draw = _frame_as_images if view.is_image else _frame_as_curves
-    figure = draw(figure, view, lines, caption(result._labels.units or "value", 20))
+    figure = draw(figure, view, lines, caption(result._labels.units or "", 20))
     name, place = f"{('row', 'column')[axis]} {index}", other.place(index)
     figure.suptitle(name.capitalize() + ("" if place == name else f" ({place})") + view.section)
     return figure
@@ -149,12 +146,15 @@ def frame(
 
 def _frame_as_images(figure: "Figure | None", view: View, lines: dict[str, np.ndarray], units: str) -> "Figure":
     stored, rebuilt, residual = lines.values()
-    common = _PLAIN, panels.reach(stored, rebuilt)
-    figure, axes = _grid(figure, 3, 3 if _images_across(view) == 3 else 1, view)
-    scales = common, common, (_SIGNED, panels.about_zero(residual))
+    beside = panels.images_across(view) == 3
+    figure, axes = panels.grid(figure, 3, 3 if beside else 1, view)
+    scales = [Scale.plain(stored, rebuilt)] * 2 + [Scale.signed(residual)]
     for ax, (title, values), scale in zip(axes, lines.items(), scales, strict=True):
-        _colour_bar(ax, panels.image(ax, view, values, *scale), units)
+        drawn = panels.image(ax, view, values, scale)
+        if ax is not axes[0] or not beside:
+            panels.colour_bar(ax, drawn, units)
         ax.set_title(title, fontsize="medium")
+    panels.label_edges(axes)
     return figure
 
 
@@ -163,8 +163,8 @@ def _frame_as_curves(figure: "Figure | None", view: View, lines: dict[str, np.nd
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
     for ax, (name, values), colour in zip((above, above, below), lines.items(), ("0.3", "C1", "C0"), strict=True):
         panels.curve(ax, view.across, values, label=name, color=colour)
-    above.set(xlabel="", ylabel=units)
-    above.legend(loc="upper right", ncols=2)
+    above.set(xlabel="", ylabel=units or "value")
+    above.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     below.set_ylabel(list(lines)[-1])
     return figure
 
@@ -237,25 +237,3 @@ def _chosen(components: Any, result: Result) -> list[int]:
 
 def _percent(share: float) -> str:
     return f"{share:.1%}" if share >= 0.01 or share == 0 else f"{100 * share:.2g}%"
-
-
-def _images_across(view: View) -> int:
-    return 1 if panels.proportion(view) < 0.3 else 2 if panels.proportion(view) < 0.55 else 3
-
-
-def _grid(figure: "Figure | None", count: int, across: int, view: View) -> tuple["Figure", list["Axes"]]:
-    """Axes for `count` panels. A lone image does not grow to fill the page."""
-    across = min(across, count)
-    down, width = -(-count // across), panels.WIDTH
-    if view.is_image:
-        width = min(width, across * (1.3 + 3.6 / min(1, panels.proportion(view))))
-    height = (width / across - 1.4) * panels.proportion(view) + 0.85 if view.is_image else 1.9
-    figure = panels.canvas(figure, down * (height + 0.5 * (view.across.words is not None)) + 0.4, width)
-    return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
-
-
-def _colour_bar(ax: "Axes", drawn: Any, label: str = "") -> None:
-    """As tall as the image, whatever its shape."""
-    place = (1.03, 0, 0.04, 1) if (ax.get_box_aspect() or 1) > 0.3 else (1.01, 0, 0.015, 1)
-    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes(place), label=label)
-    bar.ax.tick_params(labelsize="small")

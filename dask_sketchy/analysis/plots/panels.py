@@ -1,7 +1,8 @@
 """One curve or one image on one pair of axes, however many points it has."""
 
 import math
-from typing import TYPE_CHECKING, Any
+import textwrap
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,31 @@ if TYPE_CHECKING:
 WIDTH = 10.0  # inches
 MOST_POINTS = 2000
 MOST_PIXELS = 1000
-MOST_MARKERS = 40
+MOST_MARKERS = 50
 MISSING = "#b9b4a8"
+
+
+class Scale(NamedTuple):
+    """A colour map, and the values at its ends."""
+
+    colours: str
+    limits: tuple[float, float]
+
+    @classmethod
+    def plain(cls, *arrays: np.ndarray) -> "Scale":
+        """Over nearly all the values: a few hot pixels should not wash out the rest."""
+        values = np.concatenate([array[np.isfinite(array)] for array in arrays])
+        if not values.size:
+            return cls("viridis", (0, 1))
+        low, high = np.quantile(values, [0.002, 0.998])
+        return cls("viridis", (low, high) if low < high else (values.min(), values.max()))
+
+    @classmethod
+    def signed(cls, *arrays: np.ndarray) -> "Scale":
+        """White at zero, unless the values all lie to one side of it."""
+        low, high = (plain := cls.plain(*arrays)).limits
+        largest = max(-low, high) or 1
+        return plain if low > 0 or high < 0 else cls("RdBu_r", (-largest, largest))
 
 
 def canvas(figure: "Figure | None", height: float, width: float = WIDTH) -> "Figure":
@@ -34,6 +58,32 @@ def proportion(view: View) -> float:
     return float(np.clip(len(view.down) / len(view.across), 0.14, 1.8))
 
 
+def images_across(view: View) -> int:
+    return 1 if proportion(view) < 0.3 else 2 if proportion(view) < 0.55 else 3
+
+
+def grid(figure: "Figure | None", count: int, across: int, view: View) -> tuple["Figure", list["Axes"]]:
+    """Axes for `count` panels of one view, in a figure that fits them."""
+    across = min(across, count)
+    down, width, height = -(-count // across), WIDTH, 1.4
+    if view.is_image:
+        margins = 0.7 + 0.9 * across  # for labels and colour bars
+        height = min((WIDTH - margins) / across * proportion(view), 3.4 if down == 1 else 2.4)
+        width = max(5, margins + across * height / proportion(view))
+    figure = canvas(figure, down * (height + 0.55) + (0.6 if view.across.words is None else 1.3), width)
+    return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
+
+
+def label_edges(axes: list["Axes"]) -> None:
+    """The panels of a grid share their axes' names, so those on its left and bottom edges carry them."""
+    across = len({ax.get_position(original=True).x0 for ax in axes})
+    for number, ax in enumerate(axes):
+        if number % across:
+            ax.set_ylabel("")
+        if number + across < len(axes):
+            ax.set_xlabel("")
+
+
 def curve(ax: "Axes", axis: Axis, values: np.ndarray, **style: Any) -> None:
     """A long one keeps the least and the greatest of each stretch, so that no spike is lost."""
     positions = axis.positions
@@ -48,13 +98,13 @@ def curve(ax: "Axes", axis: Axis, values: np.ndarray, **style: Any) -> None:
     _label(ax.xaxis, axis)
 
 
-def image(ax: "Axes", view: View, values: np.ndarray, colours: str, limits: tuple[float, float]) -> Any:
+def image(ax: "Axes", view: View, values: np.ndarray, scale: Scale) -> Any:
     """Missing entries are grey. A large image is averaged over small boxes."""
     from matplotlib import colormaps
 
     steps = [-(-length // MOST_PIXELS) for length in values.shape]
     down, across = view.down.positions, view.across.positions
-    style: dict[str, Any] = {"cmap": colormaps[colours].with_extremes(bad=MISSING), "clim": limits}
+    style: dict[str, Any] = {"cmap": colormaps[scale.colours].with_extremes(bad=MISSING), "clim": scale.limits}
     if _is_even(down) and _is_even(across):
         drawn: Any = ax.imshow(_shrunk(values, steps), extent=(*_ends(across), *_ends(down)[::-1]), **style)
     else:
@@ -68,18 +118,11 @@ def image(ax: "Axes", view: View, values: np.ndarray, colours: str, limits: tupl
     return drawn
 
 
-def reach(*arrays: np.ndarray) -> tuple[float, float]:
-    """The range of nearly all the values: a few hot pixels should not wash out the rest."""
-    values = np.concatenate([array[np.isfinite(array)] for array in arrays])
-    if not values.size:
-        return 0.0, 1.0
-    low, high = np.quantile(values, [0.002, 0.998])
-    return (float(low), float(high)) if low < high else (float(values.min()), float(values.max()))
-
-
-def about_zero(*arrays: np.ndarray) -> tuple[float, float]:
-    largest = max(map(abs, reach(*arrays))) or 1.0
-    return -largest, largest
+def colour_bar(ax: "Axes", drawn: Any, label: str = "") -> None:
+    """As tall as the image, whatever its shape."""
+    place = (1.03, 0, 0.04, 1) if (ax.get_box_aspect() or 1) > 0.3 else (1.01, 0, 0.015, 1)
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes(place), label=label)
+    bar.ax.tick_params(labelsize="small")
 
 
 def whole_ticks(axis: Any, most: int | str = "auto") -> None:
@@ -91,11 +134,11 @@ def whole_ticks(axis: Any, most: int | str = "auto") -> None:
 def _label(drawn: Any, axis: Axis) -> None:
     from matplotlib import dates
 
-    drawn.set_label_text(axis.label)
+    drawn.set_label_text(textwrap.fill(axis.label, 18 if drawn.axis_name == "y" else 80))
     if axis.words is not None:
         ticks = np.arange(0, len(axis), math.ceil(len(axis) / 12))
         slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if drawn.axis_name == "x" else {}
-        drawn.set_ticks(ticks, [caption(word, 14) for word in axis.words[ticks]], **slanted)
+        drawn.set_ticks(ticks, [caption(word, 16) for word in axis.words[ticks]], **slanted)
     elif axis.positions.dtype.kind == "M":
         drawn.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
         drawn.set_major_formatter(dates.ConciseDateFormatter(locator))

@@ -56,11 +56,11 @@ def report(
     """
     require("matplotlib.figure", "plot", "The report")
     file = _checked_path(path, overwrite)
-    name = figures.checked(result)._labels.name
+    title = f"SVD of {_short(figures.checked(result)._labels.name)}"
     frame = _frame_section(result, source, {"row": row, "column": column, "shape": shape})
     page = [
-        f"{_OPENING}{_HEAD}<title>SVD of {html.escape(printable(Path(name).name))}</title>",
-        f"<h1>SVD of {markup.escaped(Path(name).name)}</h1>",
+        f"{_OPENING}{_HEAD}<title>{html.escape(printable(title))}</title>",
+        f"<h1>{markup.escaped(title)}</h1>",
         result._repr_html_(),
         *_sections(result, components, shape),
         frame,
@@ -148,6 +148,11 @@ def _picture(title: str, draw: Callable[..., Any]) -> str:
         figure.savefig(png, format="png", dpi=150)
     encoded = base64.b64encode(png.getvalue()).decode()
     return f'<img alt="{title}" width="{figure.get_figwidth() * 100:.0f}" src="data:image/png;base64,{encoded}">'
+
+
+def _short(name: str) -> str:
+    name = Path(name).name if Path(name).is_absolute() else name
+    return name if len(name) <= 60 else f"{name[:59]}…"
 
 
 def _settings(result: Result) -> str:

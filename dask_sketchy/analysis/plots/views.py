@@ -1,6 +1,7 @@
 """How one row or column of the matrix is best seen: as a curve or an image, and along which axes."""
 
 import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,20 +16,22 @@ from dask_sketchy.text import format_shape, printable
 
 Shape = Sequence[int] | None
 
-_ACROSS = {"x", "lon", "longitude"}
-_UPWARD = {"y", "lat", "latitude"}
+_LONGITUDES = {"lon", "longitude"}
+_PLANAR = {"x", "y", "lat", "latitude", *_LONGITUDES}
+_MOSTLY = 0.9  # of a curve's steps go one way; wavelengths step back where two detectors overlap
 _FEWEST_PIXELS = 4  # a side as short as this is channels, such as red, green and blue
 
 
-def caption(text: object, most: int = 40) -> str:
+def caption(text: object, most: int = 32) -> str:
     """A user's text, short enough to fit, and never taken for TeX."""
     text = printable(text)
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    short = text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2) + 1 :]}"
+    return short.replace("$", r"\$")
 
 
 @dataclass(frozen=True)
 class Axis:
-    """`positions` are monotonic numbers or dates. `words`, if any, name each position."""
+    """`positions` are numbers or dates, mostly in order. `words`, if any, name each position."""
 
     name: str
     label: str
@@ -48,12 +51,13 @@ class Axis:
     def of(cls, name: str, length: int, coord: Coordinate | None) -> "Axis":
         if coord is not None and coord.values.dtype.kind == "U":
             return cls(name, caption(name), np.arange(length), words=coord.values)
-        if coord is None or not _is_monotonic(coord.values):
+        if coord is None or not _is_ordered(coord.values, _MOSTLY):
             return cls.counting(name, length)
         if (dates := _dates(coord)) is not None:
             return cls(name, caption(name), dates)
-        units = coord.attrs.get("units")
+        units = coord.attrs.get("units", "")
         counts = not units and np.array_equal(coord.values, np.arange(length))
+        units = re.sub(r"^degrees?_?([NE])(orth|ast)?$", lambda found: f"°{found[1].upper()}", units, flags=re.I)
         label = caption(f"{name} ({units})" if units else name)
         return cls(name, label, coord.values.astype(float), upward=not counts and coord.attrs.get("positive") != "down")
 
@@ -64,9 +68,10 @@ class Axis:
         return f"{self.name} {value:.6g}" if isinstance(value, np.floating) else f"{self.name} {value}"
 
 
-def _is_monotonic(values: np.ndarray) -> bool:
+def _is_ordered(values: np.ndarray, share: float) -> bool:
+    """Whether this share of the steps go the same way."""
     steps = np.diff(values.astype(float))
-    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
+    return bool(np.isfinite(values).all() and max((steps > 0).sum(), (steps < 0).sum()) >= share * len(steps))
 
 
 def _dates(coord: Coordinate) -> np.ndarray | None:
@@ -87,11 +92,15 @@ class View:
 
     @classmethod
     def along(cls, axes: Sequence[Axis]) -> "View":
-        longest = sorted(range(len(axes)), key=lambda i: (axes[i].name.lower() in _ACROSS | _UPWARD, len(axes[i]), i))
-        wide = [i for i in longest if len(axes[i]) > _FEWEST_PIXELS]
-        shown = sorted((wide if len(wide) > 1 else [i for i in longest if len(axes[i]) > 1] or longest[-1:])[-2:])
-        names = [axes[i].name.lower() for i in shown]
-        sideways = names[0] in _ACROSS - {"x"} or (names[0] == "x" and axes[shown[-1]].upward)
+        """An image is of the two longest axes, unless others are named as a plane's are."""
+        ranked = sorted(range(len(axes)), key=lambda i: (axes[i].name.lower() in _PLANAR, len(axes[i]), i))
+        wide = [i for i in ranked if len(axes[i]) > _FEWEST_PIXELS]
+        candidates = wide if len(wide) > 1 else [i for i in ranked if len(axes[i]) > 1] or ranked[-1:]
+        shown = sorted(candidates[-2:])
+        if len(shown) == 2:
+            axes = [axis if _is_ordered(axis.positions, 1) else Axis.counting(axis.name, len(axis)) for axis in axes]
+        first = axes[shown[0]].name.lower()
+        sideways = first in _LONGITUDES or (first == "x" and axes[shown[-1]].upward)
         return cls(tuple(axes), tuple(shown[::-1] if sideways else shown))
 
     @property

@@ -1,4 +1,4 @@
-"""The scores (X − mean) · basis, a tile at a time."""
+"""The scores (X − mean) · basis, a tile at a time. Workers import this, so it keeps clear of scikit-learn."""
 
 from dataclasses import dataclass
 from functools import partial

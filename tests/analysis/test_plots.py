@@ -1,0 +1,206 @@
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from dense import counted, decaying
+from matplotlib.figure import Figure
+
+import dask_sketchy as sk
+from dask_sketchy.cli import main
+
+MARKUP = "<img src=x onerror=alert(1)> $\\frac{$ \x1b[31m"
+
+
+def images(figure):
+    return [ax.images[0].get_array().filled(np.nan) for ax in figure.axes if ax.images]
+
+
+def curves(figure):
+    return [line.get_ydata() for ax in figure.axes for line in ax.lines]
+
+
+def maps(dtype="float64"):
+    """A synthetic field with a mask, stored with longitude first and latitude falling."""
+    values = decaying((12, 48), dtype).reshape(12, 8, 6) + 5
+    values[:, 0, 0] = np.nan
+    coords = {"time": xr.date_range("2001-01", periods=12, freq="MS"), "lon": np.arange(8) * 5, "lat": -np.arange(6.0)}
+    return xr.DataArray(values, coords, ("time", "lon", "lat"), attrs={"units": "K"})
+
+
+def test_the_scree_curve_is_the_error_at_each_rank():
+    A = decaying((40, 30), rate=0.5)
+    s = np.linalg.svd(A, compute_uv=False)
+    spectrum, errors = curves(sk.plot.spectrum(sk.svd(A, 8), figure=Figure()))
+    np.testing.assert_allclose(spectrum, s[:8])
+    np.testing.assert_allclose(errors, [(s[r:] ** 2).sum() / (s**2).sum() for r in range(9)])
+
+
+def test_the_knee_is_marked_on_a_pyplot_figure():
+    plt.switch_backend("agg")
+    figure = sk.plot.spectrum(sk.scree(decaying((40, 3)) @ decaying((3, 30)), 9))
+    assert figure is plt.gcf() and list(figure.axes[1].lines[-1].get_xdata()) == [3, 3]
+    plt.close(figure)
+
+
+def test_maps_have_north_up_and_keep_their_mask():
+    result = sk.svd(maps(), 3, center=True)
+    figure = sk.plot.vectors(result, components=[2], figure=Figure())
+    np.testing.assert_array_equal(images(figure), [result.to_xarray().Vt[2].transpose("lat", "lon")])
+    (ax,) = figure.axes
+    assert (ax.get_xlabel(), ax.get_xlim(), ax.get_ylabel(), ax.get_ylim()) == ("lon", (-2.5, 37.5), "lat", (-5.5, 0.5))
+    assert ax.images[0].get_extent()[2:] == [-5.5, 0.5]  # the first row, latitude 0, is at the top
+
+
+def test_curves_run_along_their_coordinate():
+    data = maps()
+    result = sk.svd(data, 2)
+    figure = sk.plot.vectors(result, "left", figure=Figure())
+    np.testing.assert_array_equal(curves(figure), result.U.T)
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_xdata(), data.time)
+
+
+def test_complex_vectors_show_both_parts():
+    result = sk.svd(maps("complex128"), 1)
+    left, right = result.U[:, 0], result.Vt.reshape(8, 6).T
+    np.testing.assert_array_equal(curves(sk.plot.vectors(result, "left", figure=Figure())), [left.real, left.imag])
+    np.testing.assert_array_equal(images(sk.plot.vectors(result, figure=Figure())), [right.real, right.imag])
+
+
+def test_flattened_images_are_folded_and_volumes_are_cut():
+    result = sk.svd(decaying((210, 9)), 1)
+    figure = sk.plot.vectors(result, shape=(14, 15), figure=Figure())
+    np.testing.assert_array_equal(images(figure), result.U.reshape(1, 14, 15))
+    assert figure.axes[0].yaxis_inverted()
+    figure = sk.plot.vectors(result, shape=(7, 10, 3), figure=Figure())
+    np.testing.assert_array_equal(images(figure), result.U.reshape(1, 7, 10, 3)[..., 1])
+    assert figure.get_suptitle().endswith("at axis 2 1")
+
+
+def test_a_million_points_are_thinned_but_keep_a_spike_and_a_mask():
+    A = np.ones((1_200_000, 1), "float32")
+    A[654_321], A[:12_000] = 50, np.nan
+    result = sk.svd(A, 1)
+    (curve,) = curves(sk.plot.vectors(result, figure=Figure()))
+    assert len(curve) <= 4000 and np.nanmax(curve) == result.U[654_321, 0] and np.isnan(curve[:40]).all()
+    (image,) = images(sk.plot.vectors(result, shape=(1000, 1200), figure=Figure()))
+    assert image.shape == (1000, 600) and np.isnan(image[:10]).all() and not np.isnan(image[10:]).any()
+
+
+def test_a_frame_is_shown_in_the_units_of_the_source():
+    data = maps()
+    result = sk.svd(data, 3, center=True, scale=True, weights=np.arange(1, 7))
+    stored, rebuilt = data.values[-1].T, result.to_dask()[-1].compute().reshape(8, 6).T
+    figure = sk.plot.frame(result, data, row=-1, figure=Figure())
+    np.testing.assert_allclose(images(figure), [stored, rebuilt, stored - rebuilt], atol=1e-12)
+    assert figure.get_suptitle() == "Row 11 (time 2001-12-01)"
+
+
+@pytest.mark.parametrize(("which", "chunks"), [({"row": 13}, 3), ({"column": 29}, 4), ({}, 4)])
+def test_a_frame_reads_only_its_own_chunks(which, chunks):
+    A = decaying((40, 30))
+    array, fetched = counted(A, (10, 10))
+    stored, _, _ = curves(sk.plot.frame(sk.svd(A, 2), array, **which, figure=Figure()))
+    np.testing.assert_array_equal(stored, A[13] if "row" in which else A[:, which.get("column", 15)])
+    assert fetched.total() == chunks
+
+
+def test_the_map_of_reads_agrees_with_the_store():
+    array, fetched = counted(decaying((400, 200)), (20, 20))
+    (shown,) = images(sk.plot.reads(sk.svd(array, 2, read=0.4, seed=0), figure=Figure()))
+    np.testing.assert_array_equal(shown, [[fetched[i, j] for j in range(10)] for i in range(20)])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(3, 5, 200), (3, 200, 5), (1, 7, 1)])
+def test_nothing_is_cut_off_whatever_the_names(shape):
+    dims = [f"{i} {MARKUP} {'long ' * 30}" for i in range(3)]
+    coords = {dims[0]: [MARKUP + str(i) for i in range(shape[0])], dims[1]: np.arange(shape[1]) ** 2.0}
+    data = xr.DataArray(np.random.default_rng(0).random(shape), coords, dims, attrs={"units": MARKUP})
+    result = sk.svd(sk.open_matrix(data, rows=0), shape[0])
+    for figure in (
+        sk.plot.vectors(result, "left", 1, figure=Figure()),
+        sk.plot.vectors(result, "right", figure=Figure()),
+        sk.plot.frame(result, data, figure=Figure()),
+    ):
+        figure.draw_without_rendering()
+        drawn, page = figure.get_tightbbox(), figure.bbox_inches.padded(0.02)
+        assert page.contains(*drawn.min) and page.contains(*drawn.max)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda r: sk.plot.vectors(r, "up"), "side='up'"),
+        (lambda r: sk.plot.vectors(r, components=[2]), "no component 2"),
+        (lambda r: sk.plot.vectors(r, components=[]), "0 components"),
+        (lambda r: sk.plot.vectors(r, shape=(4, 4)), "16 entries.* 9 and 6"),
+        (lambda r: sk.plot.vectors(sk.svd(np.eye(3), 1, vectors="right"), "left"), "no left vectors"),
+        (lambda r: sk.plot.frame(r, np.ones((9, 6)), row=9), "no row 9"),
+        (lambda r: sk.plot.frame(r, np.ones((9, 6)), row=1, column=1), "not both"),
+        (lambda r: sk.plot.frame(r, np.ones((9, 7))), "9 × 6 matrix"),
+    ],
+)
+def test_bad_arguments_are_named(draw, message):
+    with pytest.raises(ValueError, match=message):
+        draw(sk.svd(decaying((9, 6)), 2))
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.text, self.sources = "", []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.sources += [value[:22] for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_names_stay_text_in_views_and_on_terminals():
+    matrix = sk.open_matrix(xr.DataArray(np.eye(3), dims=(MARKUP, "x"), name=MARKUP))
+    for thing in (matrix, sk.svd(matrix, 1)):
+        page = Page(thing._repr_html_())
+        assert "<img src=x onerror=alert(1)>" in page.text and not page.sources
+        assert "\x1b" not in page.text + repr(thing)
+    assert sk.plan(matrix, 1).reason in Page(sk.plan(matrix, 1)._repr_html_()).text
+
+
+PNG = "data:image/png;base64,"
+
+
+def test_the_report_finds_the_source_and_needs_no_other_file(tmp_path, capsys):
+    source = tmp_path / "<img src=x>:1.zarr"
+    zarr.create_array(source, name="a:b", data=decaying((6, 30)).reshape(6, 5, 6))
+    sk.svd(sk.open_matrix(source, rows=(1, 2)), 1).save(tmp_path / "r.zarr")
+    assert main(["report", str(tmp_path / "r.zarr")]) == 0
+    assert capsys.readouterr().out == f"wrote {tmp_path / 'r.html'}\n"
+    page = Page((tmp_path / "r.html").read_text("utf-8"))
+    assert page.sources == [PNG] * 5 and f"From {source}:a:b" in page.text
+
+
+@pytest.mark.slow
+def test_the_report_replaces_only_a_report_and_only_when_asked(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sk.svd(np.eye(3), 1, vectors="left").save("r")
+    (tmp_path / "mine.html").write_text("<!DOCTYPE html>")
+    assert main(["report", "r"]) == 0
+    before = {path: path.read_bytes() for path in tmp_path.glob("*.html")}
+    for arguments, message in [
+        (["r"], "--overwrite"),
+        (["r", "--out", "mine.html", "--overwrite"], "not a report"),
+        (["r", "--out", "absent/r.html"], "Cannot write"),
+        (["r", "--overwrite", "--components", "0"], "components=0"),
+        (["r", "--overwrite", "--row", "3"], "no row 3"),
+        (["mine.html"], "not a saved result"),
+    ]:
+        assert main(["report", *arguments]) == 1
+        assert message in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.glob("*.*")} == before
+    sk.plot.report(sk.StreamingSketch((9, 9), 1).update(np.eye(9)).svd(), "r.html", overwrite=True)
+    page = Page((tmp_path / "r.html").read_text("utf-8"))
+    assert page.sources == [PNG] * 3 and "--source" in page.text
