@@ -22,11 +22,11 @@ def draw(case: Case, folder: Path) -> None:
 
 def scree(case: Case) -> Figure:
     curve, squares = sk.scree(case.A, max(30, 2 * case.rank), seed=0), case.exact[1] ** 2
-    ranks = np.arange(1, len(curve.errors))
+    ranks = np.arange(len(curve.errors))
     figure = Figure((4.2, 3), layout="constrained")
     axes = figure.subplots()
     axes.semilogy(ranks, [squares[r:].sum() / squares.sum() for r in ranks], color="0.6", label="exact")
-    axes.semilogy(ranks, curve.errors[1:], ".", label="scree")
+    axes.semilogy(ranks, curve.errors, ".", label="scree")
     axes.axvline(case.rank, color="0.3", linestyle=":", label=f"the paper's rank, {case.rank}")
     axes.plot(curve.knee, curve.errors[curve.knee], "o", color="C3", fillstyle="none", label=f"knee, {curve.knee}")
     axes.set(title=case.name, xlabel="rank", ylabel="share of the energy left")

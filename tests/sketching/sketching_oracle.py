@@ -1,6 +1,7 @@
-"""The paper's formulas on dense matrices, written as it writes them, and matrices to try them on."""
+"""The paper's formulas on dense matrices, written as it writes them."""
 
 import numpy as np
+from dense import H
 from numpy.linalg import pinv, qr, svd
 
 from dask_sketchy.linalg.maps import RandomMap
@@ -8,52 +9,6 @@ from dask_sketchy.linalg.random import UniformSample, stream
 
 BASELINES = ("halko", "woodruff", "cohen", "boutsidis", "tropp")
 KINDS = ("gaussian", "ssrft", "sparse")
-
-
-def gaussian(rng, shape, dtype):
-    real = rng.standard_normal(shape)
-    return real + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else real
-
-
-def with_spectrum(shape, values, dtype="float64", seed=0):
-    """A synthetic matrix with these singular values."""
-    rng = np.random.default_rng(seed)
-    U, V = (qr(gaussian(rng, (length, len(values)), dtype)).Q for length in shape)
-    return (U * values @ H(V)).astype(dtype)
-
-
-def decaying(shape, dtype="float64", seed=0, rate=0.8):
-    return with_spectrum(shape, rate ** np.arange(min(shape)), dtype, seed)
-
-
-def product(result):
-    U, s, Vt = result
-    return U.astype(np.result_type(U, np.float64)) * s @ Vt
-
-
-def distance(A, B):
-    return np.linalg.norm(A - B) / np.linalg.norm(B)
-
-
-def optimum(A, rank):
-    squares = svd(A.astype(np.result_type(A, np.float64)), compute_uv=False) ** 2
-    return squares[rank:].sum() / squares.sum()
-
-
-def assert_is_svd(result, tolerance=1e-10):
-    U, s, Vt = result
-    np.testing.assert_allclose(H(U) @ U, np.eye(len(s)), atol=tolerance)
-    np.testing.assert_allclose(Vt @ H(Vt), np.eye(len(s)), atol=tolerance)
-    assert (np.diff(s) <= 0).all() and s[-1] >= 0
-
-
-def assert_same_factors(first, second, tolerance=1e-9):
-    for a, b in zip(first, second, strict=True):
-        np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max())
-
-
-def H(A):
-    return A.conj().T
 
 
 def best(A, r):

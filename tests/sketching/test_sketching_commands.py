@@ -4,7 +4,8 @@ import json
 
 import numpy as np
 import pytest
-from sketching_oracle import BASELINES, distance, product, with_spectrum
+from dense import distance, product, with_spectrum
+from sketching_oracle import BASELINES
 
 import dask_sketchy as sk
 from dask_sketchy.cli import main

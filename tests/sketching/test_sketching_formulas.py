@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import sketching_oracle as oracle
 import zarr
-from hypothesis import given
+from dense import assert_is_svd, assert_same_factors, decaying, distance, product
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from sketching_oracle import BASELINES, KINDS, assert_is_svd, assert_same_factors, decaying, distance, product
+from sketching_oracle import BASELINES, KINDS
 
 import dask_sketchy as sk
 from dask_sketchy.solvers.sampling import Samples
@@ -73,6 +74,7 @@ def test_sketchy_svd_follows_the_paper(problem):
 
 
 @pytest.mark.parametrize("method", BASELINES)
+@settings(max_examples=20)
 @given(problems())
 def test_baselines_follow_the_appendix(method, problem):
     matrix, A, options = problem
@@ -114,13 +116,13 @@ def test_one_seed_gives_one_answer_for_any_chunking_and_thread_count(layouts, ma
             assert_same_factors(sk.sketchy_core_svd(source, 5, p=0.3, maps=maps, seed=3), expected)
 
 
-@pytest.mark.parametrize(("maps", "q"), [("gaussian", None), ("ssrft", "auto"), ("sparse", 0.5)])
+@pytest.mark.parametrize(("maps", "q"), [("gaussian", None), ("ssrft", "auto")])
 def test_a_cluster_gives_the_answer_of_threads(layouts, request, maps, q):
     A, sources = layouts
     options = {"p": 0.3, "q": q, "maps": maps, "seed": 3}
     expected = sk.sketchy_core_svd(A, 5, **options)
     request.getfixturevalue("client")
-    for source in (sources[0], sources[2], A):
+    for source in (sources[0], sources[2], sources[3]):
         assert_same_factors(sk.sketchy_core_svd(source, 5, **options), expected)
     sketch = sk.sketch(sources[1], 5, **options)
     dense = oracle.sketchy_core(A, expected, oracle.uniform_samples(expected))

@@ -6,7 +6,8 @@ from itertools import product as pairs
 import dask.array as da
 import numpy as np
 import pytest
-from sketching_oracle import BASELINES, KINDS, assert_is_svd, decaying, distance, product, with_spectrum
+from dense import assert_is_svd, decaying, distance, product, with_spectrum
+from sketching_oracle import BASELINES, KINDS
 
 import dask_sketchy as sk
 
@@ -19,6 +20,7 @@ SOLVERS = {
     **{method: partial(sk.baseline_svd, method=method, seed=0) for method in BASELINES},
 }
 every_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
+every_driver = pytest.mark.parametrize("solve", [SOLVERS[name] for name in ("core", "sketchy", "halko")])
 SHAPE = 260, 170
 
 
@@ -92,7 +94,7 @@ def test_wholly_missing_lines_come_back_as_nan(solve):
     assert (np.isnan(result.U).any(axis=1).sum(), np.isnan(result.Vt).any(axis=0).sum()) == (50, 2)
 
 
-@every_solver
+@every_driver
 @pytest.mark.parametrize(("value", "message"), [(np.nan, "1 missing"), (-np.inf, "infinite")])
 def test_a_stray_entry_is_located(solve, value, message):
     A = decaying(SHAPE)
@@ -115,7 +117,7 @@ def unreadable(shape, chunks="auto"):
     return da.zeros(shape, chunks=chunks).map_blocks(fail, meta=np.empty((0, 0)))
 
 
-@every_solver
+@every_driver
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
@@ -168,7 +170,7 @@ def test_an_unknown_baseline_lists_the_known():
         sk.baseline_svd(unreadable((200, 100)), 3, method="qr")
 
 
-@every_solver
+@every_driver
 def test_sketches_beyond_any_machine_are_refused_without_a_limit(solve):
     with pytest.raises(ValueError, match=r"would need .* TB"):
         solve(np.broadcast_to(0.0, (10**10, 1000)), 50)

@@ -1,38 +1,17 @@
 """What the sampled solver really reads, counted at the store, and what it can tell of its own error."""
 
 import warnings
-from collections import Counter
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import sketching_oracle as oracle
-import zarr
-from sketching_oracle import decaying, distance, product, with_spectrum
-from zarr.storage import MemoryStore, WrapperStore
+from dense import counted, decaying, distance, product, with_spectrum
 
 import dask_sketchy as sk
 
 pytestmark = pytest.mark.filterwarnings("error::dask_sketchy.SketchyWarning")
-
-
-class CountingStore(WrapperStore):
-    def __init__(self, store):
-        super().__init__(store)
-        self.fetched = Counter()
-
-    async def get(self, key, prototype, byte_range=None):
-        if key.startswith("c/"):
-            self.fetched[tuple(map(int, key.split("/")[1:]))] += 1
-        return await super().get(key, prototype, byte_range)
-
-
-def counted(A, chunks):
-    store = CountingStore(MemoryStore())
-    array = zarr.create_array(store, data=A, chunks=chunks, compressors=None)
-    store.fetched.clear()
-    return array, store.fetched
 
 
 def test_a_fifth_of_the_chunk_rows_and_columns_is_36_percent_of_the_chunks():

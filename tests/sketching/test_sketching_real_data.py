@@ -6,7 +6,8 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from sketching_oracle import BASELINES, distance, optimum, product
+from dense import distance, optimum, product
+from sketching_oracle import BASELINES
 
 import dask_sketchy as sk
 

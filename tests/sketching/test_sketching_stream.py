@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense import assert_is_svd, assert_same_factors, decaying, distance, product
 from hypothesis import given
 from hypothesis import strategies as st
-from sketching_oracle import KINDS, assert_is_svd, assert_same_factors, decaying, distance, product
+from sketching_oracle import KINDS
 
 import dask_sketchy as sk
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import zarr
-from sketching_oracle import H, decaying, product, with_spectrum
+from dense import H, decaying, product, with_spectrum
 
 import dask_sketchy as sk
 from dask_sketchy import theory
