@@ -117,6 +117,7 @@ def test_one_seed_gives_one_answer_for_any_chunking_and_thread_count(layouts, ma
 
 
 @pytest.mark.parametrize(("maps", "q"), [("gaussian", None), ("ssrft", "auto")])
+@pytest.mark.slow
 def test_a_cluster_gives_the_answer_of_threads(layouts, request, maps, q):
     A, sources = layouts
     options = {"p": 0.3, "q": q, "maps": maps, "seed": 3}

@@ -48,6 +48,7 @@ def test_the_cylinder_wake_has_the_papers_error(reference, stored, anywhere):
     assert round(distance(product(result), dense(path, 7)[0]) ** 2, 4) == round(result.error, 4) == 0.0016
 
 
+@pytest.mark.slow
 def test_the_faces_have_the_ratios_of_a_dense_version(reference, stored, anywhere):
     path = reference / "data/faces.h5"
     source = stored(path, 20)
@@ -58,6 +59,7 @@ def test_the_faces_have_the_ratios_of_a_dense_version(reference, stored, anywher
 
 @pytest.mark.parametrize(("solve", "options"), [(sk.sketchy_svd, {}), (sk.sketchy_core_svd, {"p": 0.4})])
 @pytest.mark.parametrize("maps", ["ssrft", "sparse"])
+@pytest.mark.slow
 def test_other_maps_are_within_15_percent_of_gaussian(reference, solve, options, maps):
     ratios = [mean_ratio(solve, reference / "data/faces.h5", 20, 2, maps=m, **options) for m in (maps, "gaussian")]
     assert ratios[0] == pytest.approx(ratios[1], rel=0.15)
