@@ -17,6 +17,8 @@ from dask_sketchy.errors import require
 from dask_sketchy.text import printable
 
 LOOPBACK = "127.0.0.1"
+# A terminal sends Ctrl-C to the workers too. It should stop the run, and leave them for the next.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _ADDRESS = re.compile(r"(\w+://)?([\w.-]+|\[[\da-fA-F:.]+\]):\d{1,5}/?")
 
 
@@ -81,7 +83,7 @@ def _start(file: ClusterFile, options: dict[str, Any], tls: dict[str, str]) -> A
         options["security"] = Security(**tls)
     try:
         if file.cls == "LocalCluster":
-            return LocalCluster(**_on_loopback(options))
+            return LocalCluster(**_on_loopback(options), preload=[_IGNORE_CTRL_C])
         if file.cls == "SSHCluster":
             return _ssh_cluster(options, tls)
         return _job_queue(file.cls, options)
@@ -100,7 +102,8 @@ def _ssh_cluster(options: dict[str, Any], tls: dict[str, str]) -> Any:
     scheduler = _on_loopback(secure | options.get("scheduler_options", {}))
     workers = secure | options.get("worker_options", {})
     workers = _worker_network(scheduler, workers.get("interface")) | workers
-    return SSHCluster(**options | {"scheduler_options": scheduler, "worker_options": workers})
+    options.update(scheduler_options=scheduler, worker_options=workers)
+    return SSHCluster(**options)
 
 
 def _job_queue(name: str, options: dict[str, Any]) -> Any:

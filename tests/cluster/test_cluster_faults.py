@@ -130,6 +130,30 @@ def test_a_job_killed_at_80_percent_carries_on(store, tmp_path, cluster):
     assert_same(sk.load(tmp_path / "r.zarr"), sk.svd(store, 4, seed=seed))
 
 
+def test_ctrl_c_leaves_the_workers_alive_and_silent(store, tmp_path):
+    script = """
+        import os, signal, sys, time
+        import dask_sketchy as sk
+
+        def ctrl_c(done, total):
+            os.killpg(0, signal.SIGINT)
+            time.sleep(60)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with sk.connect("one.yaml") as client:
+            before = client.run(os.getpid)
+            try:
+                sk.svd(sys.argv[1], 4, progress=ctrl_c)
+            except KeyboardInterrupt:
+                print(sk.svd(sys.argv[1], 4).rank, client.run(os.getpid) == before)
+    """
+    (tmp_path / "one.yaml").write_text("LocalCluster: {n_workers: 1, dashboard_address: '127.0.0.1:0'}")
+    words = [sys.executable, "-c", textwrap.dedent(script), store]
+    done = subprocess.run(words, cwd=tmp_path, start_new_session=True, capture_output=True, text=True, timeout=120)
+    assert done.stdout == "4 True\n"
+    assert "KeyboardInterrupt" not in done.stderr
+
+
 def test_a_kill_while_saving_leaves_the_earlier_result(store, tmp_path):
     script = """
         import os, signal, sys

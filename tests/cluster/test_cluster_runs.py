@@ -1,6 +1,7 @@
 """Solvers on a cluster that nothing harms."""
 
 import errno
+import pickle
 import threading
 import warnings
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from cluster_tools import assert_same, eventually, interrupt_at, own_cluster, synthetic, write_store
 
 import dask_sketchy as sk
@@ -143,6 +145,7 @@ def test_two_jobs_share_a_cluster_without_mixing(client, store, expected, tmp_pa
             assert_same(job.result(), sk.sketchy_svd(path, 4, seed=seed))
 
 
+@pytest.mark.slow
 def test_a_job_runs_on_one_single_threaded_worker(store):
     with own_cluster(1) as client:
         result = client.submit(sk.svd, store, 25, seed=1).result(timeout=120)
@@ -166,6 +169,13 @@ def test_a_worker_keeps_to_one_blas_thread_and_to_the_memory(store):
 
     with own_cluster(1, 3, env={"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}):
         assert set(sweep(store, fold_class(observe)(), reserve=(0, 6 * 10**8), memory="1GB")) == {(1, 1)}
+
+
+def test_the_graph_of_10_terabytes_is_small(tmp_path):
+    zarr.create_array(tmp_path, shape=(25_000_000, 100_000), chunks=(500, 500), dtype="float32")
+    graph = dict(sk.sketch(tmp_path, 10, p=1, memory="64GB").Z.__dask_graph__())
+    assert 10**13 / 2**29 < len(graph) < 100_000
+    assert len(pickle.dumps(graph)) < 10**7  # where Dask starts to warn
 
 
 class Flaky(MemorySource):
