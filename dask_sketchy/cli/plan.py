@@ -17,5 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from dask_sketchy.solvers.auto.svd import plan
 
+    if args.rank == "auto":
+        raise ValueError("--rank auto is found by reading the data, so it has no plan; give a number.")
     found = plan(open_source(args), args.rank, **solver_options(args))
     print(json.dumps(asdict(found), indent=2) if args.json else found)

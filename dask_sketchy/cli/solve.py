@@ -27,7 +27,9 @@ def add_svd_arguments(parser: argparse.ArgumentParser) -> None:
     size = parser.add_mutually_exclusive_group(required=True)
     size.add_argument("--rank", type=_rank, metavar="R", help="how many singular values and vectors, or auto")
     size.add_argument("--energy", type=float, metavar="E", help="or: the smallest rank that keeps this share")
-    parser.add_argument("--read", type=float, metavar="PASSES", help="the most to read: 0.3, 1, 3 (default 1.25)")
+    parser.add_argument(
+        "--read", type=float, metavar="PASSES", help="the most to read, such as 0.3 or 3 (default: once)"
+    )
     parser.add_argument("--vectors", choices=("both", "left", "right"), help="which vectors (default both)")
     parser.add_argument("--center", action="store_true", default=None, help="subtract each column's mean")
     parser.add_argument("--scale", action="store_true", default=None, help="divide by each column's deviation")

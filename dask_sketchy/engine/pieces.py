@@ -1,9 +1,12 @@
 """Arrays along one side of the matrix, built up a band at a time."""
 
+from typing import Any, TypeVar
+
 import numpy as np
 
 from dask_sketchy.storage.grid import Band, Side
 
+Term = TypeVar("Term", bound=Any)
 Pieces = dict[Band, np.ndarray]
 """The sum of arrays that each have one row for each line of their band, and are zero elsewhere."""
 
@@ -16,9 +19,9 @@ def add_piece(pieces: Pieces, band: Band, values: np.ndarray) -> None:
         pieces[band] = values
 
 
-def sum_pieces(terms: list[Pieces]) -> Pieces:
+def sum_pieces(terms: list[dict[Band, Term]]) -> dict[Band, Term]:
     """The terms are left as they are."""
-    total: Pieces = {}
+    total: dict[Band, Term] = {}
     for pieces in terms:
         for band, values in pieces.items():
             total[band] = total[band] + values if band in total else values

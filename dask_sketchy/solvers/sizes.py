@@ -8,7 +8,7 @@ import numpy as np
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.core import Basis
 from dask_sketchy.solvers.arguments import checked_rank, positive_number, sketch_sizes, whole_number
-from dask_sketchy.text import format_shape
+from dask_sketchy.text import format_shape, rounded_up
 
 Ratio = float | tuple[float, float] | None
 
@@ -58,7 +58,7 @@ def sampled_sizes(shape: tuple[int, int], rank: Any, p: Any, q: Any, k: Any, s: 
     if (auto := isinstance(q, str)) and q != "auto":
         raise ValueError(f"q={q!r} is not known; give a share above 0 and at most 1, a pair, or 'auto'.")
     p, q = checked_ratios(p, None if auto else q, default=min(1.0, max(0.05, 2 * usual_s / min(shape))))
-    (m, n), needed = p.counts(shape), _rounded_up(usual_s / min(shape))
+    (m, n), needed = p.counts(shape), rounded_up(usual_s / min(shape))
     bound = f"since p={p} samples {m} rows and {n} columns; lower it, or raise p to {needed}"
     k, s = sketch_sizes(rank, k, s, min(m, n), bound, whole=(m, n) == shape)
     if s < usual_s:
@@ -83,8 +83,3 @@ def checked_ratios(p: Any, q: Any, default: float) -> tuple[Ratios, Ratios]:
     if p.rows > q.rows or p.cols > q.cols:
         raise ValueError(f"p={p} is more than q={q}; keep p ≤ q.")
     return p, q
-
-
-def _rounded_up(ratio: float) -> str:
-    unit = 10.0 ** (math.floor(math.log10(ratio)) - 1)
-    return f"{math.ceil(ratio / unit) * unit:.2g}"

@@ -5,6 +5,7 @@ from typing import Generic
 
 import numpy as np
 
+from dask_sketchy.engine.pieces import sum_pieces
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Fold, State, Tile
 from dask_sketchy.engine.tiling import Patch
@@ -35,14 +36,6 @@ class Moments:
 
 
 ColumnMoments = dict[Band, Moments]
-
-
-def add_moments(terms: list[ColumnMoments]) -> ColumnMoments:
-    total: ColumnMoments = {}
-    for term in terms:
-        for band, moments in term.items():
-            total[band] = total[band] + moments if band in total else moments
-    return total
 
 
 def assemble_moments(found: ColumnMoments, columns: Side, dtype: np.dtype) -> Moments:
@@ -121,10 +114,10 @@ class MomentsFold:
 
     def add(self, state: ColumnMoments, tile: Tile) -> ColumnMoments:
         A, missing, _, _ = _as_the_user_sees(tile)
-        return add_moments([state, {tile.rows if tile.matrix.flipped else tile.cols: _centre(A, missing, True)}])
+        return sum_pieces([state, {tile.rows if tile.matrix.flipped else tile.cols: _centre(A, missing, True)}])
 
     def merge(self, states: list[ColumnMoments]) -> ColumnMoments:
-        return add_moments(states)
+        return sum_pieces(states)
 
 
 @dataclass(frozen=True)

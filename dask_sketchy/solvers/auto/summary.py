@@ -10,11 +10,12 @@ from functools import reduce
 
 import numpy as np
 
+from dask_sketchy.engine.pieces import sum_pieces
 from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.linalg.dense import norm
 from dask_sketchy.linalg.merge import compress, compress_along
 from dask_sketchy.linalg.stripe import Guide, Projection, project_stripe
-from dask_sketchy.solvers.auto.preparation import ColumnMoments, Preparation, add_moments
+from dask_sketchy.solvers.auto.preparation import ColumnMoments, Preparation
 from dask_sketchy.storage.grid import Band, Side
 
 DIRECT = 3  # a stripe of at most this many times k rows is merged as it is
@@ -132,7 +133,7 @@ class SummaryFold:
         join = Join((len(first.B), len(second.B)), contrast, None if W is None else W.astype(self.dtype))
         steps = [*first.steps, *second.steps, join] if self.keep_left else []
         residual = math.hypot(first.residual, second.residual, lost)
-        return Summary(B, steps, rows, size, residual, mean, add_moments([first.moments, second.moments]))
+        return Summary(B, steps, rows, size, residual, mean, sum_pieces([first.moments, second.moments]))
 
     def between(self, first: Summary, second: Summary) -> np.ndarray:
         """The difference of two means, as a row of the prepared matrix."""
