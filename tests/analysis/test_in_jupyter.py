@@ -39,6 +39,7 @@ def test_a_notebook_runs(name, tmp_path):
     html = "".join(data.get("text/html", "") for data in shown)
     assert sum("image/png" in data for data in shown) >= 3
     assert "Truncated SVD" in html and re.search(r'href="http://127.0.0.1:\d+/status"', html)
+    assert not any("Warning" in output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
     assert not list(tmp_path.iterdir())
 
 
@@ -65,7 +66,7 @@ def kernel():
 
 
 SLOW_ARRAY = """
-import pathlib, time
+import os, pathlib, time
 import dask.array as da, numpy as np, dask_sketchy as sk
 
 def block(block_id, folder):
@@ -78,6 +79,7 @@ slow = da.map_blocks(block, folder=folder, chunks=((5000,) * 64, (64,)), meta=np
 CLIENT = """
 from distributed import Client
 client = Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+workers = client.run(os.getpid)
 """
 UNTIL_IDLE = """
 for _ in range(600):
@@ -110,6 +112,7 @@ def test_progress_is_live_and_an_interrupt_cancels_the_work(kernel, tmp_path, on
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(links[0], timeout=60) as page:
             assert b"Dask" in page.read()
         assert kernel(UNTIL_IDLE)[0]["status"] == "ok"
+        assert kernel("assert client.run(os.getpid) == workers")[0]["status"] == "ok"
 
     reply, states = kernel("assert abs(sk.svd(da.ones((40, 10), chunks=10), 1, progress=True).s[0] - 20) < 1e-9")
     assert reply["status"] == "ok" and states[-1]["text/plain"].startswith("done: 4 of 4 chunks")

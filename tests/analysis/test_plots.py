@@ -45,6 +45,14 @@ def test_the_knee_is_marked_on_a_pyplot_figure():
     plt.close(figure)
 
 
+def test_a_given_figure_keeps_its_size_and_can_hold_several_pictures():
+    result, figure = sk.svd(maps(), 2), Figure((5, 7))
+    assert sk.plot.reads(result, figure=figure).get_size_inches().tolist() == [5, 7]
+    above, below = Figure(layout="constrained").subfigures(2)
+    sk.plot.spectrum(result, figure=above), sk.plot.vectors(result, figure=below)
+    assert (len(curves(above)), len(images(below))) == (2, 2)
+
+
 def test_maps_have_north_up_and_keep_their_mask():
     result = sk.svd(maps(), 3, center=True)
     figure = sk.plot.vectors(result, components=[2], figure=Figure())

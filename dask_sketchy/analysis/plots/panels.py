@@ -44,12 +44,15 @@ class Scale(NamedTuple):
 
 
 def canvas(figure: "Figure | None", height: float, width: float = WIDTH) -> "Figure":
-    """A new pyplot figure of this size, or the caller's. That is sized too, if it has no layout of its own."""
+    """A new pyplot figure of this size; or the caller's, which keeps any size and layout that it was given."""
+    defaults = require("matplotlib", "plot", "Plotting").rcParams
     if figure is None:
         figure = require("matplotlib.pyplot", "plot", "Plotting").figure()
-    if hasattr(figure, "get_layout_engine") and figure.get_layout_engine() is None:
-        figure.set_size_inches(width, height)
-        figure.set_layout_engine("compressed")
+    if hasattr(figure, "get_layout_engine"):  # a subfigure has neither
+        if np.allclose(figure.get_size_inches(), defaults["figure.figsize"]):
+            figure.set_size_inches(width, height)
+        if figure.get_layout_engine() is None:
+            figure.set_layout_engine("compressed")
     return figure
 
 
