@@ -109,6 +109,7 @@ def test_an_unreachable_scheduler_is_named():
         pass
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
 def test_a_cluster_that_connect_starts_is_on_loopback_and_ends_with_the_block(store, tmp_path):
     with sk.connect(read(tmp_path, LOCAL).path) as client:

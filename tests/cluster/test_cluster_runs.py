@@ -172,7 +172,7 @@ def test_a_worker_keeps_to_one_blas_thread_and_to_the_memory(store):
 
 
 def test_the_graph_of_10_terabytes_is_small(tmp_path):
-    zarr.create_array(tmp_path, shape=(25_000_000, 100_000), chunks=(500, 500), dtype="float32")
+    zarr.create_array(tmp_path, shape=(2_500_000, 1_000_000), chunks=(500, 500), dtype="float32")
     graph = dict(sk.sketch(tmp_path, 10, p=1, memory="64GB").Z.__dask_graph__())
     assert 10**13 / 2**29 < len(graph) < 100_000
     assert len(pickle.dumps(graph)) < 10**7  # where Dask starts to warn
