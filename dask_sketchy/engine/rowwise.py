@@ -37,7 +37,7 @@ def rows_later(sweep: Sweep[State], assemble: Assemble[State], width: int, memor
     patches = [cut(matrix, slab, range(matrix.cols.blocks), tile, least=4) for slab in slabs]
     graph = current_executor().graph(Work(sweep), [patch for some in patches for patch in some])
     token = graph.shared.rpartition("-")[2]
-    name, tasks = f"{sweep.name}_assemble-{token}", graph.tasks
+    name, tasks = f"assemble_{sweep.name}-{token}", graph.tasks
 
     heights = tuple(matrix.rows.count(slab) for slab in slabs)
     rows, numbers = _runs(heights), _runs(tuple(map(len, patches)))

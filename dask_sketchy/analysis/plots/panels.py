@@ -48,7 +48,7 @@ def canvas(figure: "Figure | None", height: float, width: float = WIDTH) -> "Fig
     defaults = require("matplotlib", "plot", "Plotting").rcParams
     if figure is None:
         figure = require("matplotlib.pyplot", "plot", "Plotting").figure()
-    if hasattr(figure, "get_layout_engine"):  # a subfigure has neither
+    if hasattr(figure, "set_size_inches"):  # a subfigure takes both from its parent
         if np.allclose(figure.get_size_inches(), defaults["figure.figsize"]):
             figure.set_size_inches(width, height)
         if figure.get_layout_engine() is None:
