@@ -12,12 +12,12 @@ import dask.system
 import dask.threaded
 import psutil
 from dask.callbacks import Callback
-from threadpoolctl import threadpool_limits
 
 from dask_sketchy.engine.graph import Graph, build_graph
 from dask_sketchy.engine.sweep import this_thread
 from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.linalg.blas import one_thread
 from dask_sketchy.storage.source import Source
 
 
@@ -74,7 +74,7 @@ class Threads:
 
         def prepare_thread() -> None:
             this_thread.stop = stop
-            threadpool_limits(1, "openmp")  # OpenMP's limit is for each thread; BLAS's is for the process
+            one_thread("openmp")
 
         def finished(key: Any, *details: Any) -> None:
             if key in graph.milestones:
@@ -82,7 +82,7 @@ class Threads:
 
         callbacks = [*Callback.active, (None, None, None, finished, None)]  # the user's, and ours after a task
         with (
-            threadpool_limits(1, "blas"),
+            one_thread(),
             ThreadPoolExecutor(self.threads, "sketchy", prepare_thread) as pool,
         ):
             try:

@@ -43,7 +43,7 @@ def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] |
         tasks, blocks = _dask_blocks(matrix.source, [at for patch in patches for at in positions(matrix, patch)])
     if blocks is not None:
         work = replace(work, sweep=replace(work.sweep, matrix=_without_data(matrix)))
-    shared = TaskRef(f"{name}_setup-{token}")
+    shared = TaskRef(f"setup_{name}-{token}")
     tasks[shared.key] = DataNode(shared.key, work)
 
     leaves, prefix = {}, f"{name}-{token}"
@@ -58,7 +58,7 @@ def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] |
 
     levels = [leaves]
     while len(levels[-1]) > 1:
-        levels.append(_merge_pairs(tasks, levels[-1], shared, f"{name}_merge-{token}"))
+        levels.append(_merge_pairs(tasks, levels[-1], shared, f"merge_{name}-{token}"))
     (root,) = levels[-1]
     return Graph(tasks, shared.key, root, next(level for level in levels if len(level) <= MOST_MILESTONES))
 

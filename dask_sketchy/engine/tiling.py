@@ -12,6 +12,8 @@ from dask_sketchy.storage.memory import DaskSource
 TILE_ENTRIES = 2**22  # enough to hide Python's overhead, and few enough to stay in the last cache
 SMALLEST_TASK = 2**18  # entries
 TASKS_WANTED = 16
+LARGE_TASK = 2**25  # entries; at this size, more tasks cost nothing and can occupy more cores
+TASKS_FOR_MANY_CORES = 1024
 MOST_TASKS = 30_000
 DASK_TASK_BYTES = 2**26  # a task holds all the blocks of a Dask array that it reads at once
 
@@ -59,7 +61,11 @@ def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: in
         return []
     down, across = -(-len(rows) // tile[0]), -(-len(cols) // tile[1])
     entries = matrix.rows.count(rows) * matrix.cols.count(cols)
-    tasks = min(TASKS_WANTED, entries // SMALLEST_TASK, down * across // least)
+    along = down if matrix.shape[0] >= matrix.shape[1] else across
+    wanted = max(TASKS_WANTED, min(TASKS_FOR_MANY_CORES, along, entries // LARGE_TASK))
+    tasks = min(wanted, entries // SMALLEST_TASK, down * across // least)
+    if 2 < tasks < TASKS_WANTED:  # a few heavy tasks must share out evenly among the cores
+        tasks -= tasks % 2
     largest = min(settings.task_size(), DASK_TASK_BYTES if isinstance(matrix.source, DaskSource) else math.inf)
     tasks = max(1, tasks, min(MOST_TASKS, math.ceil(entries * matrix.dtype.itemsize / largest)))
     # Tasks divide the long side first, so that they do not each hold all of a long factor.

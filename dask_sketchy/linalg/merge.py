@@ -23,10 +23,10 @@ class Compressed(NamedTuple):
     lost: float
 
 
-def compress(parts: Parts, keep: int, size: float) -> Compressed:
-    """Keep the best `keep` dimensions. `size` is ‖S‖_F, roughly."""
+def compress(parts: Parts, keep: int, size: float, out: np.ndarray | None = None) -> Compressed:
+    """Keep the best `keep` dimensions. `size` is ‖S‖_F, roughly. B goes to `out`, which may be a part."""
     W, s = left_svd(parts, size, keep)
-    return Compressed(W[:, :keep], project(parts, W[:, :keep]), norm(s[keep:]))
+    return Compressed(W[:, :keep], project(parts, W[:, :keep], out), norm(s[keep:]))
 
 
 def compress_along(parts: Parts, Omega: np.ndarray) -> Compressed:
@@ -38,10 +38,10 @@ def compress_along(parts: Parts, Omega: np.ndarray) -> Compressed:
     return Compressed(W, B, math.hypot(*lost))
 
 
-def project(parts: Parts, W: np.ndarray) -> np.ndarray:
+def project(parts: Parts, W: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """W*S."""
     Wh = np.ascontiguousarray(adjoint(W), parts[0].dtype)
-    B = np.empty((len(Wh), parts[0].shape[1]), Wh.dtype)
+    B = np.empty((len(Wh), parts[0].shape[1]), Wh.dtype) if out is None else out
     for columns, S in _columns(parts, Wh.dtype):
         np.matmul(Wh, S, out=B[:, columns])
     return B

@@ -55,7 +55,7 @@ def exact_error(
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; give what a solver or `load` returned.")
-    matrix = _matrix_of(source, result)
+    matrix = matrix_of(source, result)
     factors = [np.nan_to_num(side) for side in (result.U, result.Vt) if side is not None]
     if dtype is None:
         dtype = np.result_type(working_dtype(matrix.dtype, None), *factors)
@@ -79,9 +79,10 @@ def exact_error(
     return (residual / size) ** 2 if size else 0.0
 
 
-def _matrix_of(source: Any, result: Result) -> Matrix:
+def matrix_of(source: Any, result: Result) -> Matrix:
+    """The source, with the rows that the result was computed for."""
     matrix, labels = open_matrix(source), result._labels
-    if not isinstance(source, Matrix) and matrix.source.shape == labels.shape:
+    if matrix.source.shape == labels.shape:
         matrix = Matrix(matrix.source, labels.rows)
     if matrix.shape != result.shape:
         raise ValueError(

@@ -80,14 +80,10 @@ class Matrix:
 
     def locate(self, row: int, col: int) -> str:
         """An entry's place, in the user's terms."""
-        index = self.in_source_order(
-            np.unravel_index(row, self.rows.shape), np.unravel_index(col, self.cols.shape)
-        )
+        index = self.in_source_order(np.unravel_index(row, self.rows.shape), np.unravel_index(col, self.cols.shape))
         index = tuple(map(int, index))
         place = (col, row) if self.flipped else (row, col)
-        return f"row {place[0]}, column {place[1]}" + (
-            "" if index == place else f" (index {index} of the array)"
-        )
+        return f"row {place[0]}, column {place[1]}" + ("" if index == place else f" (index {index} of the array)")
 
     def __repr__(self) -> str:
         return (
@@ -118,9 +114,7 @@ class Matrix:
 def _check_array(source: Source) -> None:
     name, shape = printable(source.name), source.shape
     if source.dtype.kind not in "biufc":
-        raise TypeError(
-            f"{name} has type {printable(source.dtype)}, which is not numeric; choose an array of numbers."
-        )
+        raise TypeError(f"{name} has type {printable(source.dtype)}, which is not numeric; choose an array of numbers.")
     if len(shape) < 2:
         raise ValueError(
             f"{name} is {len(shape)}-D, with shape {shape}; a matrix needs at least 2 dimensions. "
@@ -150,9 +144,7 @@ def _axis(source: Source, row: Any) -> int:
     if isinstance(row, str):
         if row in (source.dims or ()):
             return (source.dims or ()).index(row)
-        known = (
-            f"its dimensions are {source.dims}" if source.dims else "its axes have no names, so use numbers"
-        )
+        known = f"its dimensions are {source.dims}" if source.dims else "its axes have no names, so use numbers"
         raise ValueError(f"rows names {row!r}, which is no dimension of {name}; {known}.")
     if isinstance(row, bool) or not hasattr(row, "__index__"):
         raise TypeError(f"rows takes axis numbers or dimension names, such as (0, 1); got {row!r}.")
@@ -165,9 +157,7 @@ def _sides(source: Source, *both_axes: tuple[int, ...]) -> list[Side]:
     shapes = [tuple(source.shape[axis] for axis in axes) for axes in both_axes]
     if source.chunks is not None:
         if any(not length for length in source.chunks):
-            raise ValueError(
-                f"{printable(source.name)} claims chunks of {source.chunks}; its metadata is damaged."
-            )
+            raise ValueError(f"{printable(source.name)} claims chunks of {source.chunks}; its metadata is damaged.")
         chunks = [tuple(source.chunks[axis] for axis in axes) for axes in both_axes]
     else:
         lines = _block_lines(source, [math.prod(shape) for shape in shapes], both_axes)

@@ -97,7 +97,7 @@ def test_workers_join_and_leave(store):
 def test_a_job_starts_again_when_its_own_worker_dies(store, tmp_path):
     with own_cluster(1) as client:
         client.register_plugin(killer(tmp_path))
-        (tmp_path / "kill sketch_merge").touch()
+        (tmp_path / "kill merge_sketch").touch()
         result = client.submit(sk.sketchy_svd, store, 4, checkpoint=tmp_path).result(timeout=120)
     assert result.reads.chunks < 128
     assert_same(result, sk.sketchy_svd(store, 4, seed=result.seed))

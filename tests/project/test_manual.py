@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it covers the interface."""
 
+import os
 import re
 import subprocess
 import sys
@@ -20,7 +21,8 @@ def test_examples_run(page, tmp_path):
     """As in an interactive session, in a folder that has the checkout's cluster files."""
     (tmp_path / "cluster_configs").symlink_to(ROOT / "cluster_configs")
     code = "\n".join(EXAMPLE.findall(page.read_text()))
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, timeout=240)
+    command, env = [sys.executable, "-c", code], os.environ | {"MPLBACKEND": "agg"}
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
 
 

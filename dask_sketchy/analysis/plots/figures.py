@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_sketchy.analysis.plots import panels
-from dask_sketchy.analysis.plots.lines import matrix_of, rebuilt_line, stored_line
+from dask_sketchy.analysis.plots.lines import rebuilt_line, stored_line
 from dask_sketchy.analysis.plots.panels import Scale
 from dask_sketchy.analysis.plots.views import Axis, Shape, View, caption, richer_side, views_of
 from dask_sketchy.analysis.scree import Scree
 from dask_sketchy.engine.reads import MAP_SIDE
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of, whole_number
+from dask_sketchy.solvers.exact_error import matrix_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,7 +1,6 @@
 """One row or column of a matrix: as it is stored, and as a result has it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from dask_sketchy.engine.tiling import cut, tile_blocks
 from dask_sketchy.results.result import Result
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
-from dask_sketchy.storage.opening import open_matrix
-from dask_sketchy.text import format_shape
 
 Pieces = list[tuple[np.ndarray, np.ndarray]]
 
@@ -34,19 +31,6 @@ class RowFold:
 
     def merge(self, states: list[Pieces]) -> Pieces:
         return [piece for state in states for piece in state]
-
-
-def matrix_of(source: Any, result: Result) -> Matrix:
-    """The source, with the rows that the result was computed for."""
-    matrix, labels = open_matrix(source), result._labels
-    if matrix.source.shape == labels.shape:
-        return Matrix(matrix.source, labels.rows)
-    if matrix.shape != result.shape:
-        raise ValueError(
-            f"The result is of a {format_shape(result.shape)} matrix, but {matrix.name} is "
-            f"{format_shape(matrix.shape)}; open it with the same dataset and rows."
-        )
-    return matrix
 
 
 def stored_line(matrix: Matrix, axis: int, index: int) -> np.ndarray:

@@ -12,11 +12,11 @@ from typing import Any
 
 from dask_sketchy import markup
 from dask_sketchy.analysis.plots import figures
-from dask_sketchy.analysis.plots.lines import matrix_of
 from dask_sketchy.analysis.plots.views import Shape, views_of
 from dask_sketchy.atomic import whole_file
 from dask_sketchy.errors import require
 from dask_sketchy.results.result import Result
+from dask_sketchy.solvers.exact_error import matrix_of
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.opening import open_matrix
 from dask_sketchy.text import printable

@@ -119,7 +119,7 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
 
     # A row is c diag(s) Vt plus noise, which is whatever a model of the wanted rank leaves in the sample.
     rank = sample.rank_for(request)
-    W, s, Vt = sample.factors(stripes.keep)
+    W, s, Vt = sample.factors(stripes.model)
     noise = max(sample.residual(rank), 10 * eps(run.dtype) * sample.summary.norm) or 1.0
     signal = s / noise * math.sqrt(matrix.shape[1])
     cols = _choose_columns(matrix, signal[:, None] * Vt, signal[:rank] ** 2, cross.cols)

@@ -43,8 +43,8 @@ class Stripes:
         if memory is None:  # on a small matrix, more accuracy costs no time that anyone would notice
             k = max(k, min(64, CHEAP // (M * N) // 8 * 8))
         most = LARGE_STRIPE if memory is None else min(LARGE_STRIPE, memory // 128)
-        # A merge costs as much as projecting some 64k rows, so stripes are that tall if the matrix has many.
-        lines = max(tile_entries(matrix, memory) / N, min(64 * k, max(4 * k, M / TASKS_WANTED)))
+        # A merge costs as much as projecting some 30k rows, so stripes are far taller if the matrix has many.
+        lines = max(tile_entries(matrix, memory) / N, min(128 * k, max(4 * k, M / TASKS_WANTED)))
         blocks = blocks_for(matrix.rows, min(lines, max(most / N, k if memory is None else 1)))
         if exact:
             return cls(matrix, min(M, N), min(M, N), blocks, exact)
@@ -55,6 +55,11 @@ class Stripes:
     @property
     def lines(self) -> int:
         return min(self.matrix.shape[0], self.blocks * self.matrix.rows.largest)
+
+    @property
+    def model(self) -> int:
+        """How many of a summary's rows a cross predicts from. Beyond these, they are mostly noise."""
+        return min(self.keep, self.width * 3 // 2)
 
     @property
     def are_projected(self) -> bool:

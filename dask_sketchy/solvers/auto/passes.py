@@ -58,7 +58,7 @@ def one_pass(run: Run, stripes: Stripes, request: Request, preparation: Preparat
         fold = guided_fold(fold, Spectrum.of(sample, request.rank), request, stripes.matrix.shape[0])
         summary = fold.merge([sample, summarise(run, "project_stripes", stripes, fold, rest)])
     else:
-        summary = summarise(run, "merge_stripes", stripes, fold, stripes.everything())
+        summary = summarise(run, "fold_stripes", stripes, fold, stripes.everything())
     if not preparation.fill:
         refuse_gaps(run.matrix, run.presence())
     return Spectrum.of(summary, request.rank)

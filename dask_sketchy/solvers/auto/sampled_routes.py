@@ -47,8 +47,8 @@ def _cross(problem: Problem, stripes: Stripes, rank: int, budget: int) -> Route 
     first, rest = stripes.sample(0, cross.rows)
     sample, columns = stripes.cut(first), stripes.cut(rest, range(cross.cols))
     held, per_task = stripes.memory(sample, rank, problem.dtype, with_left=True)
-    coefficients = stripes.keep * matrix.rows.length * problem.dtype.itemsize
-    model = 5 * stripes.keep * matrix.cols.length * double(problem.dtype).itemsize
+    coefficients = stripes.model * matrix.rows.length * problem.dtype.itemsize
+    model = 5 * stripes.model * matrix.cols.length * double(problem.dtype).itemsize
     route = Route(
         "cross",
         f"With read={request.read:g}, {cross.rows} of the {matrix.rows.blocks} stripes of whole {lines(matrix)} "

@@ -106,7 +106,7 @@ class SummaryFold:
         if projection := self._project(A, tile.norm):
             stripe.B, stripe.residual = projection.B, projection.residual(A, tile.norm)
             stripe.steps = [Stripe(tile.rows, present, projection.F, projection.T)]
-        return self._join(state, stripe)
+        return self._join(state, stripe, out=state.B if len(state.B) == self.keep else None)
 
     def merge(self, states: list[Summary]) -> Summary:
         return reduce(self._join, states)
@@ -116,7 +116,7 @@ class SummaryFold:
             return project_stripe(A, size, self.guide, self.key)
         return Projection.of(A, A.copy("F")) if self.guide is None and len(A) > 2 * A.shape[1] else None
 
-    def _join(self, first: Summary, second: Summary) -> Summary:
+    def _join(self, first: Summary, second: Summary, out: np.ndarray | None = None) -> Summary:
         parts, contrast, between = [first.B, second.B], None, 0.0
         rows, mean = first.rows + second.rows, first.mean if first.rows else second.mean
         if first.rows and second.rows and first.mean is not None and second.mean is not None:
@@ -129,7 +129,7 @@ class SummaryFold:
         elif self.iterate and self.guide:
             W, B, lost = compress_along(parts, self.guide.Omega)
         else:
-            W, B, lost = compress(parts, self.keep, size)
+            W, B, lost = compress(parts, self.keep, size, out)
         join = Join((len(first.B), len(second.B)), contrast, None if W is None else W.astype(self.dtype))
         steps = [*first.steps, *second.steps, join] if self.keep_left else []
         residual = math.hypot(first.residual, second.residual, lost)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from threadpoolctl import threadpool_limits
 
 from dask_sketchy.engine.missing import refuse_gaps
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
 from dask_sketchy.errors import warn
+from dask_sketchy.linalg.blas import one_thread
 from dask_sketchy.linalg.dense import eps
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.auto.fit import Fit
@@ -79,9 +79,9 @@ def svd(
     preparation = Preparation(request.center, request.scale, request.fills(matrix), checked_weights(weights, matrix))
     call = {"method": "auto", **asdict(request), "weights": _digest(preparation.weights)}
     run = Run(matrix, call, seed=seed, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)
-    problem = Problem(matrix, run.dtype, request, run.memory, run.limit)
-    route = choose(problem)
-    with run, threadpool_limits(1, "blas"):  # what is left to this process is too small to share out
+    with run, one_thread():  # what is left to this process is too small to share out
+        problem = Problem(matrix, run.dtype, request, run.memory, run.limit)
+        route = choose(problem)
         fit = _follow(run, route, preparation)
         while not request.is_met(fit.residual, fit.norm) and (wider := _wider(run, problem, fit)):
             route, narrower, fit = wider, fit, _follow(run, wider, preparation)
@@ -121,7 +121,7 @@ def _digest(weights: np.ndarray | None) -> str | None:
 
 def _follow(run: Run, route: Route, preparation: Preparation) -> Fit:
     run.reserve(route.reserved, route.per_task, "The factors and tiles", "Lower the rank")
-    run.planned_chunks = run.reads().chunks + sum(patch.chunks for patch in route.patches)
+    run.planned_chunks = run.swept_chunks + sum(patch.chunks for patch in route.patches)
     if route.moments:
         preparation = preparation.measured(run, route.moments(run.seed), route.matrix)
     return route.solve(run, preparation)
@@ -129,7 +129,7 @@ def _follow(run: Run, route: Route, preparation: Preparation) -> Fit:
 
 def _wider(run: Run, problem: Problem, fit: Fit) -> Route | None:
     """A fresh attempt at `energy` with room for more components, if the budget has a pass left for it."""
-    left = (problem.request.read or 0) - run.reads().chunks / run.matrix.total_chunks
+    left = (problem.request.read or 0) - run.swept_chunks / run.matrix.total_chunks
     if left < 1 or len(fit.s) == min(run.matrix.shape):
         return None
     try:
