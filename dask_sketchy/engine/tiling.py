@@ -91,3 +91,9 @@ def largest_tile(matrix: Matrix, patches: list[Patch]) -> tuple[int, int]:
     down = max((-(-len(patch.rows) // patch.down) for patch in patches), default=0)
     across = max((-(-len(patch.cols) // patch.across) for patch in patches), default=0)
     return min(matrix.shape[0], down * matrix.rows.largest), min(matrix.shape[1], across * matrix.cols.largest)
+
+
+def input_bytes(matrix: Matrix, patches: list[Patch]) -> int:
+    """The most that a task is handed as dependencies, which only a Dask array's blocks are."""
+    chunks = max(patch.chunks for patch in patches) if isinstance(matrix.source, DaskSource) else 0
+    return chunks * math.prod(matrix.chunks) * matrix.dtype.itemsize

@@ -70,7 +70,7 @@ def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
 def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projection:
     """On the span of AΩ, widened by half if the stripe holds a surprise. `size` is ‖A‖_F."""
     first = Projection.of(A, times(A, guide.Omega))
-    if math.isinf(guide.surprise):
+    if math.isinf(guide.surprise) or guide.Omega.shape[1] >= A.shape[1]:
         return first
     novel = first.B - (first.B @ guide.V) @ adjoint(guide.V)
     enough = max(guide.surprise, 30 * eps(A.dtype) * size)

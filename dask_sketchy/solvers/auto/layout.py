@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dask_sketchy.engine.tiling import TASKS_WANTED, Patch, blocks_for, cut, largest_tile, tile_entries
+from dask_sketchy.engine.tiling import TASKS_WANTED, Patch, blocks_for, cut, input_bytes, largest_tile, tile_entries
 from dask_sketchy.linalg.random import stratified, stream
 from dask_sketchy.solvers.auto.summary import DIRECT
 from dask_sketchy.storage.grid import Band, as_band
@@ -101,4 +101,5 @@ class Stripes:
         factors = rank * (M * with_left + 3 * N)
         held = steps + max(waiting, summary + factors) + (2 * self.width * N if self.are_projected else 0)
         scratch = 3 * m * k + 6 * k * N + 2 * summary + 8 * height**2
-        return held * dtype.itemsize, reading_memory(self.matrix, m * N, dtype) + scratch * dtype.itemsize
+        reading = reading_memory(self.matrix, m * N, dtype) + input_bytes(self.matrix, patches)
+        return held * dtype.itemsize, reading + scratch * dtype.itemsize

@@ -18,7 +18,7 @@ MOST_PASSES = 20
 
 def striped(problem: Problem, rank: int) -> Iterator[Route]:
     (M, N), matrices = problem.matrix.shape, problem.orientations()
-    free = M * N <= TINY or min(M, N) <= (2 if problem.request.rank else 1) * width_for(rank)
+    free = M * N <= TINY or min(M, N) <= 2 * width_for(problem.request.rank or 1)
     matrices.sort(key=problem.needs_moments)  # the other way round may save the moments their pass
     for exact in (True, False) if free else (False,):
         for matrix in matrices:
