@@ -152,6 +152,21 @@ def test_energy_finds_the_smallest_rank(layout, energy):
     assert result.error == pytest.approx(true_error(A, result))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_energy_needs_more_than_the_first_stripes_suggest(seed):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(4000, 3)) @ rng.normal(size=(3, 400))
+    A[2000:2100] = 3 * rng.normal(size=(100, 400))
+    result = sk.svd(chunked(A, (100, 20)), energy=0.99, seed=seed)
+    assert result.error <= 0.01 < optimum(A, result.rank - 1)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_all_the_energy_is_the_true_rank(layout, dtype):
+    _, matrix, options = laid_out(with_spectrum(SHAPE, [1, 0.1, 1e-3], dtype), layout)
+    assert sk.svd(matrix, energy=1, **options).rank == 3
+
+
 def test_energy_out_of_reach_warns_and_more_passes_reach_it(monkeypatch, small_is_large):
     monkeypatch.setattr("dask_sketchy.solvers.auto.planner.ENERGY_RANK", 4)
     A = np.random.default_rng(0).standard_normal(SHAPE)

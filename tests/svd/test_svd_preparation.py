@@ -90,6 +90,12 @@ def test_each_preparation_in_a_cross(wide, options):
     check(A, chunked(A, (8, 25) if wide else (25, 8)), options, most=1.6, estimate=0.35, read=0.6)
 
 
+def test_a_cross_does_not_fill_the_missing_rows_that_its_sample_did_not_see():
+    A = field((1500, 400))
+    A[:750] = np.nan
+    check(A, chunked(A, (25, 8)), {"missing": "mean"}, most=1.6, estimate=0.35, read=0.6)
+
+
 @pytest.mark.parametrize("rows", [(0, 1), (2, 3)])
 def test_a_cross_of_an_array_chunked_on_every_axis(rows):
     A = field((1500, 400))

@@ -74,10 +74,10 @@ def test_a_cross_recovers_a_matrix_of_low_rank(dtype, size):
     assert result.error < 1e-10
 
 
-@quietly
 @pytest.mark.parametrize("vectors", ["both", "right"])
 def test_a_sample_of_zeros(vectors):
-    result = sk.svd(chunked(np.zeros((300, 100)), (10, 10)), 2, read=0.4, vectors=vectors)
+    with pytest.warns(sk.SketchyWarning, match="only zeros"):
+        result = sk.svd(chunked(np.zeros((300, 100)), (10, 10)), 2, read=0.4, vectors=vectors)
     assert not result.s.any() and result.error == 0
     np.testing.assert_allclose(result.Vt @ result.Vt.T, np.eye(2), atol=1e-12)
 
@@ -104,6 +104,13 @@ def test_energy_from_a_sample(vectors):
     A = noisy()
     result = sk.svd(chunked(A, (30, 10)), energy=0.96, read=0.5, vectors=vectors, seed=0)
     assert optimum(A, 4) < 0.04 < optimum(A, 3) and result.rank == 4
+
+
+@quietly
+def test_energy_from_a_cross_judges_the_rank_that_it_returns():
+    A = with_spectrum((3000, 400), 1 / np.arange(1, 401))
+    result = sk.svd(chunked(A, (100, 20)), energy=0.97, read=0.5, seed=0)
+    assert result.error <= 0.03 and result.error == pytest.approx(true_error(A, result), rel=0.1)
 
 
 def test_a_few_rows_with_a_component_of_their_own_draw_a_warning():

@@ -20,6 +20,7 @@ from dask_sketchy.linalg.stripe import times
 from dask_sketchy.solvers.auto.cross_error import Probes
 from dask_sketchy.solvers.auto.fit import Fit, Spectrum, learned
 from dask_sketchy.solvers.auto.layout import Stripes
+from dask_sketchy.solvers.auto.one_side import check_sample
 from dask_sketchy.solvers.auto.passes import blind_fold
 from dask_sketchy.solvers.auto.preparation import Preparation
 from dask_sketchy.solvers.auto.request import Request
@@ -92,9 +93,11 @@ class RegressionFold:
         if own := self.preparation.apply(tile):
             state.means[tile.rows] = own.mean[:, None]
         C = state.C[tile.rows] = times(tile.data, self.W)
+        empty = np.zeros(len(C), bool) if tile.missing is None else tile.missing.all(axis=1)
+        C[empty] = 0  # left out, although the sample could not tell the preparation so
         state.gram += gram(C)
         state.total += np.ones(len(C), C.dtype) @ C
-        state.rows += len(C) - (0 if tile.missing is None else int(tile.missing.all(axis=1).sum()))
+        state.rows += len(C) - int(empty.sum())
         return state
 
     def merge(self, states: list[Regressed]) -> Regressed:
@@ -113,8 +116,7 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
     probes = Probes(run, matrix)
     fold = blind_fold(run, stripes, preparation, keep_left=True)
     sample = Spectrum.of(probes.sweep("sample_stripes", fold, stripes.cut(first)))
-    if not sample.summary.rows:
-        raise ValueError(f"Every entry sampled from {matrix.name} is missing (NaN); raise `read`, or check the data.")
+    check_sample(sample.summary, matrix)
     preparation = learned(preparation, sample.summary, matrix)
 
     # A row is c diag(s) Vt plus noise, which is whatever a model of the wanted rank leaves in the sample.
@@ -150,8 +152,7 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
         U[matrix.rows.selector(band)] = times(C, to_U.astype(run.dtype))
     if centre.any():
         U -= (centre @ to_U).astype(run.dtype)
-    fit = probes.judged(Fit(U, values / unit, adjoint(T).astype(run.dtype) @ Vt, 0, 0, False, preparation))
-    return fit.with_rank(request.rank_for(fit.s, fit.residual, fit.norm))
+    return probes.judged(Fit(U, values / unit, adjoint(T).astype(run.dtype) @ Vt, 0, 0, False, preparation), request)
 
 
 def _choose_columns(matrix: Matrix, L: np.ndarray, worth: np.ndarray, count: int) -> Band:

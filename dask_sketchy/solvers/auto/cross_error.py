@@ -1,6 +1,7 @@
 """The error of a chosen cross, from single entries of its two arms and of a few chunks outside them."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from typing import Any, Generic
 
@@ -15,6 +16,7 @@ from dask_sketchy.linalg.random import stratified, stream
 from dask_sketchy.solvers.auto.fit import Fit
 from dask_sketchy.solvers.auto.layout import Bands
 from dask_sketchy.solvers.auto.one_side import warn_if_unlike
+from dask_sketchy.solvers.auto.request import Request
 from dask_sketchy.solvers.probes import Probe, Probed
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
@@ -67,8 +69,20 @@ class Probes:
         patches = [Patch((int(row),), (int(col),)) for row, col in zip(rows[i], cols[j], strict=True)]
         self.sweep("test_chunks", None, patches)
 
-    def judged(self, fit: Fit) -> Fit:
-        """The fit with its residual and norm estimated.
+    def judged(self, fit: Fit, request: Request) -> Fit:
+        """The fit, cut to the smallest rank that meets the request, with its residual and norm estimated."""
+
+        def is_enough(rank: int) -> bool:
+            cut = self._estimate(fit.with_rank(rank))[0]
+            return request.is_met(cut.residual, cut.norm)
+
+        rank = len(fit.s) if request.energy is None else 1 + bisect_left(range(1, len(fit.s)), True, key=is_enough)
+        fit, seen, unseen = self._estimate(fit.with_rank(rank))
+        warn_if_unlike(seen, unseen, 100 * eps(self._run.dtype) * fit.norm / math.sqrt(math.prod(self._matrix.shape)))
+        return fit
+
+    def _estimate(self, fit: Fit) -> tuple[Fit, float, float]:
+        """The fit with its residual and norm, and the residual of a typical entry in the stripes and outside them.
 
         The arms show which row blocks and which column blocks fit badly. The test chunks then need only
         give the ratio of the unread residual to that pattern, which varies far less than the residual.
@@ -90,10 +104,9 @@ class Probes:
         seen = stripes.weight @ on_stripes
         unseen = columns.weight @ on_columns + whole * (tests.weight @ on_tests) / (tests.weight @ pattern)
         entries, read = math.prod(self._matrix.shape), stripes.weight.sum()
-        rounding = 100 * eps(self._run.dtype) * norm(fit.s) / math.sqrt(entries)
-        warn_if_unlike(unit * math.sqrt(seen / read), unit * math.sqrt(unseen / (entries - read)), rounding)
         residual = unit * math.sqrt(seen + unseen)
-        return replace(fit, residual=residual, norm=math.hypot(norm(fit.s), residual))
+        fit = replace(fit, residual=residual, norm=math.hypot(norm(fit.s), residual))
+        return fit, unit * math.sqrt(seen / read), unit * math.sqrt(unseen / (entries - read))
 
     def _misses(self, probed: Probed, fit: Fit) -> np.ndarray:
         assert fit.U is not None

@@ -13,7 +13,9 @@ from dask_sketchy.solvers.auto.layout import Bands, Stripes
 from dask_sketchy.solvers.auto.passes import blind_fold, guided_fold, summarise
 from dask_sketchy.solvers.auto.preparation import Preparation
 from dask_sketchy.solvers.auto.request import Request
+from dask_sketchy.solvers.auto.summary import Summary
 from dask_sketchy.storage.grid import as_band
+from dask_sketchy.storage.matrix import Matrix
 
 UNLIKE = 3  # unseen entries whose residual is this many times the fit's own, in norm, are a bad sign
 
@@ -36,6 +38,8 @@ def one_side(run: Run, stripes: Stripes, count: int, request: Request, preparati
     fold = guided_fold(fold, sample, request, M)
     test = summarise(run, "test_stripes", stripes, fold, second)
     whole = Spectrum.of(fold.merge([sample.summary, test]), request.rank)
+
+    check_sample(whole.summary, matrix)
 
     unseen = test.B
     if test.mean is not None and sample.summary.mean is not None:
@@ -62,6 +66,13 @@ def one_side(run: Run, stripes: Stripes, count: int, request: Request, preparati
     known = preparation if matrix.flipped else fit.preparation
     residual = min(residual, fit.norm * growth)
     return replace(fit, s=fit.s * growth, residual=residual, norm=fit.norm * growth, exact=False, preparation=known)
+
+
+def check_sample(summary: Summary, matrix: Matrix) -> None:
+    if not summary.rows:
+        raise ValueError(f"Every entry sampled from {matrix.name} is missing (NaN); raise `read`, or check the data.")
+    if not summary.norm:
+        warn("The sampled stripes hold only zeros, so the factors and `error` say nothing of the rest. Raise `read`.")
 
 
 def warn_if_unlike(seen: float, unseen: float, rounding: float) -> None:

@@ -16,7 +16,7 @@ from dask_sketchy.solvers.auto.summary import Summary, SummaryFold
 
 SAMPLE_SHARE = 1 / 8  # of the stripes, which are read first
 SURPRISE = 0.3  # of σ_r: less than this in one stripe cannot displace a component
-CONVERGED = 1e-4  # a pass that lowers the error by a smaller share is the last
+CONVERGED = 1e-4  # of σ_r²: a pass that captures less new energy is the last
 
 
 def first_stripes(stripes: Stripes) -> int:
@@ -37,9 +37,10 @@ def guided_fold(fold: SummaryFold, sample: Spectrum, request: Request, M: int) -
     if fold.guide is None or not sample.summary.norm:
         return fold
     rank = sample.rank_for(request)
-    if request.energy is not None:  # the whole matrix may need more components than its sample does
-        width = min(fold.width, width_for(rank + rank // 2 + 2))
-        fold = replace(fold, width=width, keep=min(fold.keep, 3 * width))
+    if request.energy is not None and (width := width_for(rank + rank // 2 + 2)) < fold.width:
+        # Most stripes need little more than the sample did. One that overspends its share gets the full width.
+        allowance = math.sqrt(request.tolerance / sample.summary.rows) * sample.summary.norm
+        fold = replace(fold, width=width, reserve=fold.guide, allowance=allowance)
     smallest = sample.s[rank - 1] * math.sqrt(M / sample.summary.rows) if rank <= len(sample.s) else 0
     guide = Guide.towards(sample.leading(fold.width), fold.key, fold.width, SURPRISE * smallest)
     return replace(fold, guide=guide)
@@ -64,14 +65,22 @@ def one_pass(run: Run, stripes: Stripes, request: Request, preparation: Preparat
     return Spectrum.of(summary, request.rank)
 
 
+def energy_gain(before: float, after: float, smallest: float) -> float:
+    """The fall in the squared residual, in units of the smallest singular value's square."""
+    unit = smallest or before
+    return (before - after) / unit * (before + after) / unit if unit else 0.0
+
+
 def in_passes(run: Run, stripes: Stripes, passes: int, request: Request, preparation: Preparation) -> Fit:
     """One pass, then a step of subspace iteration for each further one. The best fit is kept."""
     spectrum = one_pass(run, stripes, request, preparation)
     matrix, with_left = stripes.matrix, request.wants_rows(stripes.matrix)
     best = spectrum.fit(spectrum.rank_for(request), matrix, preparation, with_left)
     for number in range(2, passes + 1):
-        if best.residual <= 10 * eps(run.dtype) * best.norm or not request.is_met(best.residual, best.norm):
+        if best.residual <= 10 * eps(run.dtype) * best.norm:
             break
+        if len(best.s) > stripes.width or not request.is_met(best.residual, best.norm):
+            break  # `energy` needs more room, which iterating cannot give
         width = min(stripes.width, width_for(len(best.s))) if request.energy else stripes.width
         Omega = Guide.towards(spectrum.leading(width), 0, width, math.inf).V
         del spectrum  # its steps are as large as those of the next pass
@@ -79,7 +88,7 @@ def in_passes(run: Run, stripes: Stripes, passes: int, request: Request, prepara
         fold = replace(fold, guide=Guide(Omega, Omega, math.inf), iterate=True)
         spectrum = Spectrum.of(summarise(run, f"pass{number}", stripes, fold, stripes.everything()), request.rank)
         rank = spectrum.rank_for(request)
-        gain = 1 - (spectrum.residual(rank) / best.residual) ** 2
+        gain = energy_gain(best.residual, spectrum.residual(rank), best.s[-1])
         if (rank, -gain) < (len(best.s), 0) and (gain > 0 or request.is_met(spectrum.residual(rank), best.norm)):
             best = spectrum.fit(rank, matrix, preparation, with_left)
         if gain < CONVERGED:

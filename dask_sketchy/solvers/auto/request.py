@@ -19,6 +19,8 @@ class Request:
     center: bool
     scale: bool
     missing: str
+    rounding: float = 0.0
+    """The error that the working precision leaves even of energy=1."""
 
     @classmethod
     def checked(
@@ -60,8 +62,8 @@ class Request:
 
     @property
     def tolerance(self) -> float:
-        """The largest error that `energy` allows. Rounding leaves some even of energy=1."""
-        return max(1 - (self.energy or 0), 1e-12)
+        """The largest error that `energy` allows."""
+        return max(1 - (self.energy or 0), self.rounding)
 
 
 def checked_weights(weights: Any, matrix: Matrix) -> np.ndarray | None:

@@ -5,7 +5,7 @@ quadrature of what the steps lose. That is why the error is exact. Q is kept as 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -90,6 +90,9 @@ class SummaryFold:
     key: int = 0
     keep_left: bool = True
     iterate: bool = False
+    reserve: Guide | None = None
+    """A wider guide, for a stripe of which `guide` leaves more than `allowance` in each row, in norm."""
+    allowance: float = 0.0
 
     def start(self) -> Summary:
         return Summary(np.zeros((0, self.cols.length), self.dtype), [Stripe(range(0))])
@@ -103,18 +106,24 @@ class SummaryFold:
             stripe.moments = {tile.rows: moments}
         elif moments:
             stripe.mean = moments.mean
-        if projection := self._project(A, tile.norm):
-            stripe.B, stripe.residual = projection.B, projection.residual(A, tile.norm)
+        if projected := self._project(A, tile.norm):
+            projection, stripe.residual = projected
+            stripe.B = projection.B
             stripe.steps = [Stripe(tile.rows, present, projection.F, projection.T)]
         return self._join(state, stripe, out=state.B if len(state.B) == self.keep else None)
 
     def merge(self, states: list[Summary]) -> Summary:
         return reduce(self._join, states)
 
-    def _project(self, A: np.ndarray, size: float) -> Projection | None:
-        if self.guide is not None and len(A) > DIRECT * self.width:
-            return project_stripe(A, size, self.guide, self.key)
-        return Projection.of(A, A.copy("F")) if self.guide is None and len(A) > 2 * A.shape[1] else None
+    def _project(self, A: np.ndarray, size: float) -> tuple[Projection, float] | None:
+        """The stripe's projection and residual, unless it is so thin that it is better merged as it is."""
+        if len(A) <= (DIRECT * self.width if self.guide else 2 * A.shape[1]):
+            return None
+        projection = project_stripe(A, size, self.guide, self.key) if self.guide else Projection.of(A, A.copy("F"))
+        residual = projection.residual(A, size)
+        if self.reserve and residual > self.allowance * math.sqrt(len(A)):
+            return replace(self, guide=self.reserve, reserve=None)._project(A, size)
+        return projection, residual
 
     def _join(self, first: Summary, second: Summary, out: np.ndarray | None = None) -> Summary:
         parts, contrast, between = [first.B, second.B], None, 0.0

@@ -78,15 +78,15 @@ def svd(
     request = Request.checked(matrix, rank, energy, read, vectors, center, scale, missing)
     preparation = Preparation(request.center, request.scale, request.fills(matrix), checked_weights(weights, matrix))
     call = {"method": "auto", **asdict(request), "weights": _digest(preparation.weights)}
+    del call["rounding"]
     run = Run(matrix, call, seed=seed, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)
     with run, one_thread():  # what is left to this process is too small to share out
+        request = replace(request, rounding=(100 * eps(run.dtype)) ** 2)
         problem = Problem(matrix, run.dtype, request, run.memory, run.limit)
         route = choose(problem)
         fit = _follow(run, route, preparation)
-        while not request.is_met(fit.residual, fit.norm) and (wider := _wider(run, problem, fit)):
-            route, narrower, fit = wider, fit, _follow(run, wider, preparation)
-            if len(fit.s) <= len(narrower.s):
-                break
+        while not request.is_met(fit.residual, fit.norm) and (wider := _wider(run, problem, route, fit)):
+            route, fit = wider, _follow(run, wider, preparation)
         return _result(run, route, request, fit)
 
 
@@ -127,15 +127,16 @@ def _follow(run: Run, route: Route, preparation: Preparation) -> Fit:
     return route.solve(run, preparation)
 
 
-def _wider(run: Run, problem: Problem, fit: Fit) -> Route | None:
+def _wider(run: Run, problem: Problem, route: Route, fit: Fit) -> Route | None:
     """A fresh attempt at `energy` with room for more components, if the budget has a pass left for it."""
     left = (problem.request.read or 0) - run.swept_chunks / run.matrix.total_chunks
     if left < 1 or len(fit.s) == min(run.matrix.shape):
         return None
     try:
-        return choose(replace(problem, request=replace(problem.request, read=left)), ceiling=2 * len(fit.s))
+        wider = choose(replace(problem, request=replace(problem.request, read=left)), ceiling=2 * len(fit.s))
     except ValueError:
         return None
+    return wider if wider.held > route.held else None
 
 
 def _result(run: Run, route: Route, request: Request, fit: Fit) -> Result:

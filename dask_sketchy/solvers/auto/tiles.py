@@ -14,7 +14,7 @@ from dask_sketchy.linalg.core import Basis, solve_core
 from dask_sketchy.linalg.dense import double, norm, orthonormal, pieces
 from dask_sketchy.linalg.random import normal, stream
 from dask_sketchy.solvers.auto.fit import Fit, Spectrum
-from dask_sketchy.solvers.auto.passes import CONVERGED
+from dask_sketchy.solvers.auto.passes import CONVERGED, energy_gain
 from dask_sketchy.solvers.auto.preparation import Preparation, Prepared
 from dask_sketchy.solvers.auto.request import Request
 from dask_sketchy.solvers.auto.summary import Summary
@@ -90,7 +90,7 @@ def alternate(
         spectrum = Spectrum.of(Summary(Y.T, [], norm=size, residual=unexplained(size, norm(Y))))
         rank = spectrum.rank_for(request)
         earlier, residual = residual, spectrum.residual(rank)
-        if residual >= earlier * math.sqrt(1 - CONVERGED):
+        if number > 2 and energy_gain(earlier, residual, spectrum.s[rank - 1]) < CONVERGED:
             break
     W, s, Vt = spectrum.factors(rank)
     U, Vt = (Q @ W).astype(run.dtype), Vt.astype(run.dtype)

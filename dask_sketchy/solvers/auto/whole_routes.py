@@ -86,7 +86,8 @@ def tiled(problem: Problem, rank: int) -> Iterator[Route]:
             )
         )
     if passes:
-        cost = "Expect about twice the optimal error; more memory, smaller chunks or read=3 would do better."
+        remedy = "more memory would let it use further passes" if passes > 1 else "more memory would do better"
+        cost = f"Expect about twice the optimal error; {remedy}."
         routes.append(
             Route(
                 "tiles",
