@@ -15,12 +15,11 @@ OURS = ["plain read", "svd", "sketchy_core_svd", "sketchy_svd"]
 PEERS = ["svd_compressed", "svd_compressed, 1 QR iteration", "dask-ml PCA", "randomized_svd", "IncrementalPCA"]
 IN_MEMORY = ["sketchy_core_svd, in memory", "sketchy_svd, in memory", "NumPy's products, in memory"]
 EXTRAS = {
-    "spectra": ["svd, left, read=0.05", "svd, from_zarr", "sketchy_core_svd, from_zarr"],
+    "spectra": ["svd, left, read=0.05", "sketchy_core_svd, from_zarr"],
     **{name: ["svd, read=1/3"] for name in ("spectra-tiles", "film", "video-tiles", "video-hdf5")},
 }
 # For each suite: its cases, and their contenders. Times are also given relative to the second contender.
 SUITES = {
-    "ours": {name: OURS + EXTRAS.get(name, []) for name in FULL_SIZE},
     "peers": {name: OURS + EXTRAS.get(name, []) + PEERS for name in FULL_SIZE},
     "in-memory": {"spectra": IN_MEMORY, "film": IN_MEMORY},
     "scaling": {"spectra-tenth": OURS[:2], "spectra": [*OURS[:2], "svd, one worker", "svd, two workers"]},
@@ -44,13 +43,14 @@ def print_table(case: Case, figures: dict[str, dict]) -> None:
             chunks += f" (planned {found['planned_chunks'] / total:.0%})"
         added = f"{found['added'] / 1e9:.2f} ({found['planned_memory'] / 1e9:.2f})" if "planned_memory" in found else ""
         memory = " | " if "worker" in name else f"{found['peak'] / 1e9:.2f} | {added}"  # only the client's is known
-        print(f"| {name} | {found['seconds']:.2f} | {found['seconds'] / unit:.2f} | {ratio} | {chunks} | {memory} |")
+        seconds = f"{found['seconds']:.2f}{' (one run)' * (found['runs'] == 1)}"
+        print(f"| {name} | {seconds} | {found['seconds'] / unit:.2f} | {ratio} | {chunks} | {memory} |")
     print(end="", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--suite", nargs="+", choices=SUITES, default=list(SUITES)[1:], help="default: all but ours")
+    parser.add_argument("--suite", nargs="+", choices=SUITES, default=list(SUITES), help="default: all")
     parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES), help="default: all")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken (default 3)")
     parser.add_argument("--patience", type=int, default=60, help="seconds before a run is stopped (default 60)")

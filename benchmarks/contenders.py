@@ -167,7 +167,6 @@ CONTENDERS = {
     "svd": ours,
     "svd, read=1/3": partial(ours, read=1 / 3),
     "svd, left, read=0.05": partial(ours, read=0.05, vectors="left"),
-    "svd, from_zarr": partial(ours, source="dask"),
     "svd, one worker": partial(on_cluster, workers=1),
     "svd, two workers": on_cluster,
     "sketchy_core_svd": paper,

@@ -16,13 +16,13 @@ from benchmarks.data import CASES, SLAB, Case
 
 
 def side_by_side(case: Case, names: list[str], repeats: int, patience: int) -> dict[str, dict]:
-    """Medians, with the contenders taking turns. One that runs out of `patience` (seconds) is not run again."""
+    """Medians, with the contenders taking turns. One that takes over half of `patience` seconds runs only once."""
     case.path()
     case.values.gram()
     runs: dict[str, list[dict]] = {name: [] for name in names}
     for repeat in range(repeats):
         for name in names:
-            if not repeat or "failed" not in runs[name][0]:
+            if not repeat or runs[name][0].get("seconds", patience) < patience / 2:
                 _warm(case)
                 runs[name].append(_in_fresh_process(case, name, patience, judge=not repeat))
     return {name: _median(some) for name, some in runs.items()}
@@ -31,7 +31,8 @@ def side_by_side(case: Case, names: list[str], repeats: int, patience: int) -> d
 def _median(runs: list[dict]) -> dict:
     if failures := [run for run in runs if "failed" in run]:
         return failures[0]
-    return runs[0] | {key: statistics.median(run[key] for run in runs) for key in ("seconds", "peak", "added")}
+    medians = {key: statistics.median(run[key] for run in runs) for key in ("seconds", "peak", "added")}
+    return runs[0] | medians | {"runs": len(runs)}
 
 
 def _warm(case: Case) -> None:

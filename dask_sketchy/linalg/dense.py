@@ -88,6 +88,11 @@ def residual_norm(A: np.ndarray, L: np.ndarray, R: np.ndarray) -> float:
     return total
 
 
+def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """AX for a narrow X, in Fortran order: BLAS is a fifth quicker with the large factor on the right."""
+    return (X.T @ A.T).T
+
+
 def gram(Y: np.ndarray) -> np.ndarray:
     """Y*Y, with the partial sums added in double precision."""
     C = np.zeros((Y.shape[1], Y.shape[1]), double(Y.dtype))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import adjoint, eps, norm, orthonormal, orthonormalise, residual_norm
+from dask_sketchy.linalg.dense import adjoint, eps, norm, orthonormal, orthonormalise, residual_norm, times
 from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.random import normal
 
@@ -60,11 +60,6 @@ class Projection(NamedTuple):
         if share > CANCELLATION * eps(A.dtype) or not size:
             return size * math.sqrt(share)
         return residual_norm(A, self.F, (self.T @ self.B).astype(A.dtype))
-
-
-def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """AX for a narrow X, in Fortran order: BLAS is a fifth quicker with the large factor on the right."""
-    return (X.T @ A.T).T
 
 
 def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projection:

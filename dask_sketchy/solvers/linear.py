@@ -12,7 +12,7 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.engine.tiling import Patch, largest_tile, tile_blocks
 from dask_sketchy.linalg.core import Factors
-from dask_sketchy.linalg.dense import double, norm, residual_norm
+from dask_sketchy.linalg.dense import double, norm, residual_norm, times
 from dask_sketchy.linalg.maps import RandomMap
 from dask_sketchy.linalg.random import Sample, stream
 from dask_sketchy.solvers.probes import Probe, Probed
@@ -84,16 +84,31 @@ class SketchFold:
     @np.errstate(over="ignore", invalid="ignore")  # `assemble` reports it
     def add(self, state: Partial, tile: Tile) -> Partial:
         A, maps = tile.data, self.maps
-        for left, pieces in ((maps.Gamma, state.Xt), (maps.Theta, state.Wt)):
-            if left and len(part := _part(left, tile, 0)):
-                add_piece(pieces, tile.cols, (part.block.T @ _take(A, part.lines, 0)).T)
+        if maps.Theta:
+            self._add_from_the_left(state, tile)
+        else:
+            if len(part := _part(maps.Gamma, tile, 0)):
+                add_piece(state.Xt, tile.cols, (part.block.T @ _take(A, part.lines, 0)).T)
+            if maps.Phi and maps.Psi:
+                CoreFold(maps.Phi, maps.Psi).add(state.Z, tile)
         if len(part := _part(maps.Omega, tile, 1)):
-            add_piece(state.Y, tile.rows, _take(A, part.lines, 1) @ part.block)
-        if maps.Phi and maps.Psi:
-            CoreFold(maps.Phi, maps.Psi).add(state.Z, tile)
+            add_piece(state.Y, tile.rows, times(_take(A, part.lines, 1), part.block))
         if self.probe:
             state.probed.append(self.probe(tile))
         return state
+
+    def _add_from_the_left(self, state: Partial, tile: Tile) -> None:
+        """With no sample, Γ, Θ and Φ act on the same rows, and one wide product is quicker than three."""
+        Gamma, _, Phi, Psi, Theta = self.maps
+        lefts = [left for left in (Gamma, Theta, Phi) if left]
+        if tile.cache.get("rows") != tile.rows:
+            tile.cache["rows"] = tile.rows
+            tile.cache["stacked"] = np.concatenate([left.at(tile.row_indices) for left in lefts], axis=1)
+        X, W, PhiA = np.split(tile.cache["stacked"].T @ tile.data, np.cumsum([left.size for left in lefts[:2]]))
+        add_piece(state.Xt, tile.cols, X.copy().T)
+        add_piece(state.Wt, tile.cols, W.copy().T)
+        if Psi:
+            state.Z += PhiA @ _part(Psi, tile, 1).block
 
     @np.errstate(over="ignore", invalid="ignore")
     def merge(self, states: list[Partial]) -> Partial:

@@ -73,7 +73,11 @@ class Samples(NamedTuple):
     def patches(self, matrix: Matrix, tile: tuple[int, int], *, core: bool = True) -> list[Patch]:
         """Each chunk that holds a sampled entry, once. Without `core`, those for X and Y only."""
         rows, cols, core_rows, core_cols = map(_blocks_hit, self, (matrix.rows, matrix.cols) * 2)
-        cross = _cut(matrix, rows, np.ones_like(cols), tile) + _cut(matrix, ~rows, cols, tile)
+        # The larger arm stays whole, since a tile with no gaps can be a view of an array in memory.
+        if rows.mean() >= cols.mean():
+            cross = _cut(matrix, rows, np.ones_like(cols), tile) + _cut(matrix, ~rows, cols, tile)
+        else:
+            cross = _cut(matrix, np.ones_like(rows), cols, tile) + _cut(matrix, rows, ~cols, tile)
         return cross + _cut(matrix, core_rows & ~rows, core_cols & ~cols, tile) if core else cross
 
     def core_patches(self, matrix: Matrix, tile: tuple[int, int]) -> list[Patch]:

@@ -13,10 +13,9 @@ import numpy as np
 from dask_sketchy.engine.pieces import Pieces, assemble, sum_pieces
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Tile
-from dask_sketchy.linalg.dense import adjoint, double, eps, gram, unit_scale
+from dask_sketchy.linalg.dense import adjoint, double, eps, gram, times, unit_scale
 from dask_sketchy.linalg.merge import svd_from_gram
 from dask_sketchy.linalg.ridge import choose_blocks, ridge
-from dask_sketchy.linalg.stripe import times
 from dask_sketchy.solvers.auto.cross_error import Probes
 from dask_sketchy.solvers.auto.fit import Fit, Spectrum, learned
 from dask_sketchy.solvers.auto.layout import Stripes
