@@ -30,7 +30,8 @@ def sum_pieces(terms: list[dict[Band, Term]]) -> dict[Band, Term]:
 
 def assemble(pieces: Pieces, side: Side, width: int, dtype: np.dtype) -> np.ndarray:
     """The side.length × width array, in the matrix's order. It empties `pieces`, to need no more memory."""
-    whole = np.zeros((side.length, width), dtype)
+    by_columns = any(values.flags.fnc for values in pieces.values())  # as they are, since transposing is slow
+    whole = np.zeros((side.length, width), dtype, "F" if by_columns else "C")
     while pieces:
         band, values = pieces.popitem()
         whole[side.selector(band)] += values

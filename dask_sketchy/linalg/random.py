@@ -68,7 +68,16 @@ def distinct(key: int, indices: np.ndarray, width: int, below: int) -> np.ndarra
 
 
 def permutation(key: int, length: int) -> np.ndarray:
-    return bits(key, np.arange(length), 1).ravel().argsort()
+    return _words(key, np.arange(length)).argsort()
+
+
+def _words(key: int, indices: np.ndarray) -> np.ndarray:
+    """One word for each of any number of indices."""
+    words = np.empty(len(indices), np.uint64)
+    for start in range(0, len(indices), _PIECE // 4):
+        some = slice(start, start + _PIECE // 4)
+        words[some] = bits(key, indices[some], 1)[:, 0]
+    return words
 
 
 class Sample(Protocol):
@@ -90,12 +99,12 @@ class UniformSample:
 
     @classmethod
     def draw(cls, key: int, length: int, count: int) -> "UniformSample":
-        words = bits(key, np.arange(length), 1).ravel()
+        words = _words(key, np.arange(length))
         words.partition(count - 1)
         return cls(key, count, int(words[count - 1]))
 
     def contains(self, indices: np.ndarray) -> np.ndarray:
-        return bits(self.key, indices, 1).ravel() <= np.uint64(self.largest_word)
+        return _words(self.key, indices) <= np.uint64(self.largest_word)
 
 
 def uniform(key: int, count: int) -> np.ndarray:
