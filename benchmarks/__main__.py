@@ -52,13 +52,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--suite", nargs="+", choices=SUITES, default=list(SUITES), help="default: all")
     parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES), help="default: all")
+    parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="two or more, as the tables name them")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken (default 3)")
     parser.add_argument("--patience", type=int, default=60, help="seconds before a run is stopped (default 60)")
     args = parser.parse_args()
     for suite in args.suite:
         for name in (name for name in SUITES[suite] if name in args.case):
             if CASES[name].values.tail or VIDEO.exists():
-                print_table(CASES[name], side_by_side(CASES[name], SUITES[suite][name], args.repeats, args.patience))
+                chosen = [one for one in SUITES[suite][name] if one in (args.only or [one])]
+                print_table(CASES[name], side_by_side(CASES[name], chosen, args.repeats, args.patience))
             else:
                 print(f"\n{name} is skipped: install Debian's opencv-doc, or set SKETCHY_VIDEO to its vtest.avi.")
     if "latency" in args.suite:
