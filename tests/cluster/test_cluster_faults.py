@@ -205,13 +205,23 @@ def test_no_worker_in_time(bare, store):
 
 
 def test_the_last_worker_goes_for_good(bare, store):
+    import os
+
+    from distributed import WorkerPlugin
+
+    class DiesAtItsFirstTask(WorkerPlugin):
+        def transition(self, key, start, finish, **details):
+            if finish == "executing":
+                os._exit(1)
+
     with (
-        worker(bare.scheduler.address) as process,
+        worker(bare.scheduler.address),
         pytest.raises(TimeoutError, match="no worker for 1 s"),
     ):
         bare.wait_for_workers(1)
+        bare.register_plugin(DiesAtItsFirstTask())
         with dask.config.set({"sketchy.worker-timeout": "1s"}):
-            sk.svd(store, 4, progress=lambda *counts: process.kill())
+            sk.svd(store, 4)
 
 
 def test_an_adaptive_cluster_is_woken(bare, store):
