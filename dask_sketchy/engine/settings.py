@@ -11,13 +11,16 @@ import dask.config
 import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
-dask.config.update_defaults(yaml.safe_load((files(__package__) / "sketchy.yaml").read_text()))
+_DEFAULTS = yaml.safe_load((files(__package__) / "sketchy.yaml").read_text())
+dask.config.update_defaults(_DEFAULTS)
 
 _lent: ContextVar[dict[str, Any] | None] = ContextVar("settings", default=None)
 
 
 def current() -> dict[str, Any]:
-    return _lent.get() or {key.replace("_", "-"): value for key, value in dask.config.get("sketchy").items()}
+    # Dask forgets the defaults if they were registered inside a `dask.config.set` block that has since ended.
+    chosen = {key.replace("_", "-"): value for key, value in dask.config.get("sketchy", {}).items()}
+    return _lent.get() or _DEFAULTS["sketchy"] | chosen
 
 
 @contextmanager

@@ -35,6 +35,16 @@ def test_help_imports_nothing_heavy():
     assert not {"numpy", "dask", "zarr", "h5py"} & set(run(sys.executable, "-c", code).split())
 
 
+def test_settings_outlive_a_block_that_held_the_first_use():
+    code = """
+import dask, dask_sketchy as sk, numpy as np
+with dask.config.set({"sketchy.retries": 1}):
+    sk.svd(np.eye(3), 1)
+print(sk.svd(np.eye(3), 2).rank)
+"""
+    assert run(sys.executable, "-c", code) == "2\n"
+
+
 @pytest.mark.slow
 def test_a_wheel_with_no_extras_runs_outside_the_checkout(tmp_path):
     venv.create(tmp_path / "env", with_pip=True)
