@@ -1,14 +1,15 @@
 """Running sweeps on a Client's cluster."""
 
+import concurrent.futures
 import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.base
 import dask.config
@@ -25,6 +26,8 @@ from dask_sketchy.engine.worker import Guard, Needs, RunningTask
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource, plain
 from dask_sketchy.storage.source import Source
+
+T = TypeVar("T")
 
 POLL_SECONDS = 1.0
 
@@ -80,7 +83,7 @@ class Cluster:
                         if chunks > reported:
                             advance(chunks - reported)
                             reported = chunks
-                    return submission.root.result()
+                    return submission.result()
             except KilledWorker as error:
                 raise _workers_died(work) from error
             except (CancelledError, OSError):
@@ -130,15 +133,15 @@ class _Submission:
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             shared = client.get({graph.shared: graph.tasks.pop(graph.shared)}, graph.shared, sync=False)
         tasks = graph.tasks | (receipts := receipts_for(graph))
-        self.root, *futures = client.get(tasks, [graph.root, *receipts], sync=False)
+        self._root, *futures = client.get(tasks, [graph.root, *receipts], sync=False)
         shared.release()
-        self._pending = dict(zip(futures, graph.milestones.values(), strict=True)) | {self.root: 0}
+        self._pending = dict(zip(futures, graph.milestones.values(), strict=True)) | {self._root: 0}
 
     def __enter__(self) -> "_Submission":
         return self
 
     def __exit__(self, *details: Any) -> None:
-        for future in (self.root, *self._pending):
+        for future in (self._root, *self._pending):
             future.release()
 
     def progress(self) -> Iterator[int]:
@@ -152,11 +155,20 @@ class _Submission:
             if future.status in ("error", "cancelled"):
                 future.result()
             chunks += self._pending.pop(future)
-            if future is not self.root:
+            if future is not self._root:
                 future.release()  # or a receipt that is lost with its worker has its reading done again
             yield chunks
 
-    def _next(self, finished: "queue.SimpleQueue[Future]") -> Future:
+    def result(self) -> Done:
+        """The root's worker may die before the answer is fetched, and Dask would wait for another without end."""
+        fetcher = ThreadPoolExecutor(1, "sketchy-fetch")
+        finished: queue.SimpleQueue[concurrent.futures.Future[Done]] = queue.SimpleQueue()
+        fetcher.submit(self._root.result).add_done_callback(finished.put)
+        fetcher.shutdown(wait=False)  # releasing the root ends a fetch that is still waiting
+        return self._next(finished).result()
+
+    def _next(self, finished: "queue.SimpleQueue[T]") -> T:
+        """It waits only while the cluster has a worker, or has had one lately."""
         patience, seen = settings.seconds("worker-timeout"), time.monotonic()
         while not (self._job and self._job.is_set()):
             with suppress(queue.Empty):

@@ -18,6 +18,7 @@ from cluster_tools import (
     command,
     eventually,
     free_port,
+    kill_tree,
     own_cluster,
     running,
     with_tmpfs,
@@ -204,24 +205,20 @@ def test_no_worker_in_time(bare, store):
         sk.svd(store, 4)
 
 
-def test_the_last_worker_goes_for_good(bare, store):
-    import os
+@pytest.mark.parametrize("moment", ["at its first task", "before the answer is fetched"])
+def test_the_last_worker_goes_for_good(bare, store, tmp_path, moment):
+    def kill_at_the_end(done, total):
+        if done == total:
+            eventually(lambda: not any(bare.processing().values()))
+            kill_tree(process)
 
-    from distributed import WorkerPlugin
-
-    class DiesAtItsFirstTask(WorkerPlugin):
-        def transition(self, key, start, finish, **details):
-            if finish == "executing":
-                os._exit(1)
-
-    with (
-        worker(bare.scheduler.address),
-        pytest.raises(TimeoutError, match="no worker for 1 s"),
-    ):
+    with worker(bare.scheduler.address) as process:
         bare.wait_for_workers(1)
-        bare.register_plugin(DiesAtItsFirstTask())
-        with dask.config.set({"sketchy.worker-timeout": "1s"}):
-            sk.svd(store, 4)
+        if moment == "at its first task":
+            bare.register_plugin(killer(tmp_path))
+            (tmp_path / "kill sample_stripes").touch()
+        with dask.config.set({"sketchy.worker-timeout": "1s"}), pytest.raises(TimeoutError, match="no worker for 1 s"):
+            sk.svd(store, 4, progress=kill_at_the_end)
 
 
 def test_an_adaptive_cluster_is_woken(bare, store):
