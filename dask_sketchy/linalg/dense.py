@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -114,24 +115,41 @@ def orthonormalise(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Shifted Cholesky QR (Fukaya and others, 2020) until F is well conditioned. Its last step is left to
     the caller, who can apply T to something small. Householder QR takes over if Y lacks full rank.
     """
-    m, k = Y.shape
     if (scale := unit_scale(norm(Y), Y.dtype)) != 1:
         Y *= scale
-    for _ in range(4 if m > 2 * k else 0):
-        C = gram(Y)
-        lengths = np.sqrt(C.diagonal().real)
-        if not lengths.min() ** 2 > np.finfo(Y.dtype).tiny / eps(Y.dtype):
+    for _ in range(4):
+        if (step := cholesky_step(Y)) is None:
             break
-        C /= np.outer(lengths, lengths)
-        try:
-            T = _inverse_cholesky(C + 8 * math.sqrt(k) * eps(Y.dtype) * np.eye(k))
-        except np.linalg.LinAlgError:
-            break
-        if np.vecdot(T, T).real.max() < 4:  # the diagonal of C⁻¹: no column is near the others' span
-            return Y, _inverse_cholesky(C) / lengths[:, None]
-        multiply_in_place(Y, T / lengths[:, None])
+        if step.is_last:
+            return Y, step.T
+        multiply_in_place(Y, step.T)
     Q = scipy.linalg.qr(Y, mode="economic", overwrite_a=True, check_finite=False)[0]
     return Q, np.eye(Q.shape[1], dtype=double(Y.dtype))
+
+
+class CholeskyStep(NamedTuple):
+    """YT is better conditioned than Y, and if the step `is_last` it is orthonormal."""
+
+    T: np.ndarray
+    is_last: bool
+
+
+def cholesky_step(Y: np.ndarray) -> CholeskyStep | None:
+    """None if Y is not tall, or is too near to lacking full rank."""
+    m, k = Y.shape
+    if m <= 2 * k:
+        return None
+    C = gram(Y)
+    lengths = np.sqrt(C.diagonal().real)
+    if not lengths.min() ** 2 > np.finfo(Y.dtype).tiny / eps(Y.dtype):
+        return None
+    C /= np.outer(lengths, lengths)
+    try:
+        T = _inverse_cholesky(C + 8 * math.sqrt(k) * eps(Y.dtype) * np.eye(k))
+    except np.linalg.LinAlgError:
+        return None
+    is_last = np.vecdot(T, T).real.max() < 4  # the diagonal of C⁻¹: no column is near the others' span
+    return CholeskyStep((_inverse_cholesky(C) if is_last else T) / lengths[:, None], is_last)
 
 
 def _inverse_cholesky(C: np.ndarray) -> np.ndarray:

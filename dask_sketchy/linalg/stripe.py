@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import adjoint, eps, norm, orthonormal, orthonormalise, residual_norm, times
+from dask_sketchy.linalg.dense import adjoint, cholesky_step, eps, norm, orthonormal, orthonormalise, residual_norm, times
 from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.random import normal
 
@@ -54,6 +54,18 @@ class Projection(NamedTuple):
         F, T = orthonormalise(G)
         return cls(F, T, (adjoint(T) @ times(A.T, F.conj()).T).astype(A.dtype))
 
+    def widened(self, A: np.ndarray, Omega: np.ndarray) -> "Projection":
+        """On the span of AΩ too. Only the new directions are multiplied by A."""
+        G = times(A, Omega)
+        G -= times(self.F, (self.T @ (self.B @ Omega)).astype(A.dtype))
+        new = orthonormalise(G)[0]
+        F = np.concatenate([self.F.T, new.T]).T
+        step = cholesky_step(F)
+        if step is None or not step.is_last:  # AΩ held nothing new but rounding
+            return Projection.of(A, F)
+        H = np.concatenate([np.linalg.inv(adjoint(self.T)) @ self.B, times(A.T, new.conj()).T])
+        return Projection(F, step.T, (adjoint(step.T) @ H).astype(A.dtype))
+
     def residual(self, A: np.ndarray, size: float) -> float:
         """‖A − QB‖_F, given ‖A‖_F."""
         share = 1 - (norm(self.B) / size) ** 2 if size else 0
@@ -75,8 +87,7 @@ def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projec
     leading = compress([novel], more, norm(novel)).B
     if norm(leading[0]) <= enough:
         return first
-    G = times(A, Guide.towards(leading, key, more, 0).Omega)
-    return Projection.of(A, np.concatenate([first.F.T, G.T / np.array(size, A.real.dtype)]).T)
+    return first.widened(A, Guide.towards(leading, key, more, 0).Omega)
 
 
 def _random_directions(key: int, N: int, k: int, dtype: np.dtype) -> np.ndarray:
