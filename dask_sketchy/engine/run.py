@@ -22,6 +22,7 @@ from dask_sketchy.engine.sweep import Fold, Outcome, State, Sweep
 from dask_sketchy.engine.tasks import Work
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.errors import warn
+from dask_sketchy.storage.buffers import Spares
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.text import format_bytes
@@ -133,13 +134,13 @@ class Run:
     def _outcome(self, sweep: Sweep[State], patches: list[Patch]) -> tuple[Outcome[State], Container[int]]:
         """The sweep's outcome, and the numbers of the patches that an earlier attempt read."""
         if self._keeper is None:
-            return self.executor.run(Work(sweep), patches, self.meter.advance).outcome, ()
+            return self.executor.run(Work(sweep, spares=Spares()), patches, self.meter.advance).outcome, ()
         shelf = self._keeper.next_shelf(sweep, patches, Premises(self.seed, self.memory, self.limit))
         if outcome := shelf.load("all"):
             self.meter.advance(outcome.chunks)
             return outcome, range(len(patches))
         earlier = self._keeper.saved_tasks(shelf)
-        done = self.executor.run(Work(sweep, shelf), patches, self.meter.advance)
+        done = self.executor.run(Work(sweep, shelf, Spares()), patches, self.meter.advance)
         self._keeper.save_merged(shelf, done.outcome)
         return done.outcome, earlier.intersection(done.restored)
 

@@ -14,9 +14,10 @@ import numpy as np
 from dask_sketchy.engine.missing import Holes
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.linalg.dense import norm
+from dask_sketchy.storage.buffers import Buffer, borrowed
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.reading import Buffer, read_tiles
+from dask_sketchy.storage.reading import read_tiles
 from dask_sketchy.storage.source import Reader
 
 State = TypeVar("State")
@@ -111,10 +112,10 @@ class Sweep(Generic[State]):
         )
 
     def _tiles(self, patch: Patch, read: Reader) -> Generator[Tile]:
-        bands, buffer = patch.tiles(), Buffer()
+        bands = patch.tiles()
         cache: dict[Any, Any] = {}
         stop = getattr(this_thread, "stop", threading.Event())
-        with closing(read_tiles(self.matrix, read, bands)) as arrays:
+        with borrowed() as buffer, closing(read_tiles(self.matrix, read, bands)) as arrays:
             for (rows, cols), data in zip(bands, arrays, strict=True):
                 if stop.is_set():
                     raise CancelledError

@@ -14,6 +14,7 @@ from dask_sketchy.engine.checkpoint import Shelf
 from dask_sketchy.engine.sweep import Outcome, Sweep
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.errors import DataError
+from dask_sketchy.storage.buffers import Spares
 from dask_sketchy.storage.source import Reader
 
 T = TypeVar("T")
@@ -41,12 +42,14 @@ class Work:
 
     sweep: Sweep[Any]
     shelf: Shelf | None = None
+    spares: Spares | None = None
+    """None in a graph that the user keeps, which must not hold on to buffers."""
     retries: int = field(default_factory=settings.retries)
     guard: Callable[[], AbstractContextManager[Any]] = nullcontext
 
 
 def fold(work: Work, number: int, patch: Patch, read: Reader | None = None) -> Done:
-    with work.guard():
+    with work.guard(), (work.spares or Spares()).lent():
         if work.shelf and (saved := work.shelf.load(number)):
             return Done(saved, (number,))
         with _patient_reader(work) if read is None else nullcontext(read) as reader:

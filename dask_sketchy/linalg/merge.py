@@ -97,5 +97,8 @@ def _by_gram(parts: Parts, dtype: np.dtype, size: float) -> tuple[np.ndarray, np
 
 def _columns(parts: Parts, dtype: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
     height = sum(map(len, parts))
+    room = None
     for columns in pieces(parts[0].shape[1], height, least=2 * height):
-        yield columns, np.concatenate([part[:, columns] for part in parts], dtype=dtype)
+        some = [part[:, columns] for part in parts]
+        room = np.empty((height, some[0].shape[1]), dtype) if room is None else room
+        yield columns, np.concatenate(some, out=room[:, : some[0].shape[1]])

@@ -5,7 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import adjoint, cholesky_step, eps, norm, orthonormal, orthonormalise, residual_norm, times
+from dask_sketchy.linalg.dense import (
+    adjoint,
+    cholesky_step,
+    eps,
+    norm,
+    orthonormal,
+    orthonormalise,
+    residual_norm,
+    times,
+)
 from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.random import normal
 

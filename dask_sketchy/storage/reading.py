@@ -11,32 +11,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dask_sketchy.errors import DataError
+from dask_sketchy.storage.buffers import borrowed
 from dask_sketchy.storage.grid import Band, box_shape
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.source import Box, Reader
 from dask_sketchy.text import printable
 
 READ_AHEAD_BYTES = 2**27
-
-
-class Buffer:
-    """Memory that is used again and again: fresh pages cost as much as decoding into them."""
-
-    def __init__(self) -> None:
-        self._bytes = np.empty(0, np.uint8)
-
-    def array(self, shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"] = "C") -> np.ndarray:
-        size = math.prod(shape) * dtype.itemsize
-        if size > self._bytes.size:
-            self._bytes = np.empty(size, np.uint8)
-        return self._bytes[:size].view(dtype).reshape(shape, order=order)
-
-    def copy(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """A 2-D array as `dtype`, in the memory order that it has."""
-        out = self.array(values.shape, dtype, "F" if abs(values.strides[0]) < abs(values.strides[1]) else "C")
-        with np.errstate(over="ignore"):  # the caller finds the infinity, and says where it is
-            np.copyto(out, values, casting="unsafe")
-        return out
 
 
 class _Part(NamedTuple):
@@ -69,8 +50,8 @@ def reading_memory(matrix: Matrix, entries: int, dtype: np.dtype) -> int:
 
 def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]]) -> Generator[np.ndarray]:
     """Each tile's values in the source's dtype, valid until the next. Only our own copies are writeable."""
-    buffer, order = Buffer(), memory_order(matrix)
-    with closing(_read_ahead(matrix, read, tiles)) as fetched:
+    order = memory_order(matrix)
+    with borrowed() as buffer, closing(_read_ahead(matrix, read, tiles)) as fetched:
         for rows, cols in tiles:
             parts = _parts(matrix, rows, cols)
             tile = buffer.array((parts[-1].rows.stop, parts[-1].cols.stop), matrix.dtype, order)

@@ -15,7 +15,7 @@ import google_crc32c
 import numcodecs
 import numpy as np
 
-from dask_sketchy.storage.reading import Buffer
+from dask_sketchy.storage.buffers import Buffer
 
 BYTE = np.dtype(np.uint8)
 

@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from dask_sketchy.errors import DataError
-from dask_sketchy.storage.reading import Buffer
+from dask_sketchy.storage.buffers import Buffer
 
 Span = tuple[int, int | None]
 """The start and stop of some bytes, as in a slice. A negative start counts from the end."""

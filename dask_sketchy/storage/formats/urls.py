@@ -13,8 +13,8 @@ from urllib.parse import quote, unquote
 import fsspec
 
 from dask_sketchy.errors import DataError, require
+from dask_sketchy.storage.buffers import Buffer
 from dask_sketchy.storage.formats.location import WHOLE, Forbidden, Location, Span, digest, join
-from dask_sketchy.storage.reading import Buffer
 from dask_sketchy.text import format_bytes, printable
 
 T = TypeVar("T")

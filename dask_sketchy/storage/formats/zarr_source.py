@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from dask_sketchy.errors import warn
+from dask_sketchy.storage.buffers import borrowed
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import Decoder, native
 from dask_sketchy.storage.formats.location import Location, identity
@@ -22,7 +23,6 @@ from dask_sketchy.storage.formats.zarr_chunks import (
     refuse_pickle,
 )
 from dask_sketchy.storage.grid import box_shape
-from dask_sketchy.storage.reading import Buffer
 from dask_sketchy.storage.source import Box, Reader, Source
 from dask_sketchy.text import printable
 
@@ -48,15 +48,16 @@ class ZarrSource(Source):
     @contextmanager
     def open(self) -> Iterator[Reader]:
         files = ChunkFiles(self.location, self.path, self.layout)
-        buffer = Buffer() if self.concurrency == 1 else None
+        in_turn = self.concurrency == 1
         general = GeneralDecoder(self.metadata, self.layout)
-        decode = Decoder(self.encoding, reuse=buffer is not None) if self.encoding else general
+        decode = Decoder(self.encoding, reuse=in_turn) if self.encoding else general
 
         def read(box: Box, out: np.ndarray | None) -> np.ndarray:
-            data = files.fetch([part.start for part in box], buffer)
+            data = files.fetch([part.start for part in box], buffer if in_turn else None)
             return self._unwritten(box) if data is None else decode(data, box_shape(box), out)
 
-        yield read
+        with borrowed() as buffer:
+            yield read
 
     def identity(self) -> str | None:
         return identity(self.location.stamp(self.path), self.path, self.metadata)

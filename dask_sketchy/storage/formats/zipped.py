@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+from dask_sketchy.storage.buffers import Buffer
 from dask_sketchy.storage.formats.location import WHOLE, Location, Span
-from dask_sketchy.storage.reading import Buffer
 
 
 class ZipFolder(Location):
