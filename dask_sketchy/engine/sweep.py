@@ -57,7 +57,10 @@ class Tile:
 
 
 class Fold(Protocol[State]):
-    """An algorithm's part in a sweep. A state is dataclasses, containers, numbers and arrays, no more."""
+    """An algorithm's part in a sweep. A state is dataclasses, containers, numbers and arrays, no more.
+
+    A fold with a true `takes_integers` may be given integer tiles as they are stored, to convert in cache.
+    """
 
     def start(self) -> State: ...
 
@@ -114,12 +117,14 @@ class Sweep(Generic[State]):
     def _tiles(self, patch: Patch, read: Reader) -> Generator[Tile]:
         bands = patch.tiles()
         cache: dict[Any, Any] = {}
+        takes_integers = getattr(self.fold, "takes_integers", False)
         stop = getattr(this_thread, "stop", threading.Event())
         with borrowed() as buffer, closing(read_tiles(self.matrix, read, bands)) as arrays:
             for (rows, cols), data in zip(bands, arrays, strict=True):
                 if stop.is_set():
                     raise CancelledError
-                if data.dtype != self.dtype or not data.flags.aligned or data.itemsize not in data.strides:
+                as_stored = data.dtype == self.dtype or (takes_integers and data.dtype.kind in "iu")
+                if not (as_stored and data.flags.aligned and data.itemsize in data.strides):
                     data = buffer.copy(data, self.dtype)
                 tile = Tile(self.matrix, rows, cols, data, norm(data), None, buffer, cache)
                 yield tile if math.isfinite(tile.norm) else _without_nan(tile)

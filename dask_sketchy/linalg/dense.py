@@ -43,6 +43,8 @@ def unit_scale(size: float, dtype: np.dtype) -> float:
 
 def norm(A: np.ndarray) -> float:
     """‖A‖_F to a few ε, with no overflow or underflow. It is not finite if an entry is not."""
+    if A.dtype.kind in "iu":
+        return _norm_of_integers(A)
     with np.errstate(all="ignore"):
         quick = math.sqrt(_sum_of_squares(A))
         if math.isnan(quick) or A.size == 0 or squares_safely(quick, A.dtype):
@@ -52,6 +54,11 @@ def norm(A: np.ndarray) -> float:
             return largest
         scale = unit_scale(largest, A.dtype)
         return math.sqrt(_sum_of_squares(A * scale)) / scale
+
+
+def _norm_of_integers(A: np.ndarray) -> float:
+    A = A.T if len(A) < A.shape[1] else A
+    return math.hypot(*(norm(A[rows].astype(np.result_type(A, np.float32))) for rows in pieces(*A.shape)))
 
 
 def _sum_of_squares(A: np.ndarray) -> float:

@@ -94,6 +94,11 @@ class SummaryFold:
     """A wider guide, for a stripe of which `guide` leaves more than `allowance` in each row, in norm."""
     allowance: float = 0.0
 
+    @property
+    def takes_integers(self) -> bool:
+        """A merge converts a few columns at a time, so a thin stripe need never be converted whole."""
+        return self.guide is None and self.keep < self.cols.length and not self.preparation.changes_data
+
     def start(self) -> Summary:
         return Summary(np.zeros((0, self.cols.length), self.dtype), [Stripe(range(0))])
 
@@ -119,7 +124,7 @@ class SummaryFold:
         """The stripe's projection and residual, unless it is so thin that it is better merged as it is."""
         if len(A) <= (DIRECT * self.width if self.guide else 2 * A.shape[1]):
             return None
-        projection = project_stripe(A, size, self.guide, self.key) if self.guide else Projection.of(A, A.copy("F"))
+        projection = project_stripe(A, size, self.guide, self.key) if self.guide else Projection.of(A, A.astype(self.dtype, "F"))
         residual = projection.residual(A, size)
         if self.reserve and residual > self.allowance * math.sqrt(len(A)):
             return replace(self, guide=self.reserve, reserve=None)._project(A, size)
@@ -134,7 +139,7 @@ class SummaryFold:
             mean, between = first.mean + (second.mean - first.mean) * (second.rows / rows), norm(parts[-1])
         size = math.hypot(first.norm, second.norm, between)
         if sum(map(len, parts)) <= self.keep:
-            W, B, lost = None, np.concatenate(parts), 0.0
+            W, B, lost = None, np.concatenate(parts, dtype=self.dtype), 0.0
         elif self.iterate and self.guide:
             W, B, lost = compress_along(parts, self.guide.Omega)
         else:
