@@ -39,6 +39,8 @@ def active_client() -> Client | None:
 
 
 class Cluster:
+    cores = 1  # this process may be on a login node, or a worker with other tasks
+
     def __init__(self, client: Client) -> None:
         self.client = client
         self._survey()

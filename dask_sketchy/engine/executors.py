@@ -17,13 +17,17 @@ from dask_sketchy.engine.graph import Graph, build_graph
 from dask_sketchy.engine.sweep import this_thread
 from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.engine.tiling import Patch
-from dask_sketchy.linalg.blas import one_thread
+from dask_sketchy.linalg.cores import allow_cores, one_thread
 from dask_sketchy.storage.source import Source
 
 
 class Executor(Protocol):
     threads: int
     """Tasks that one process runs at once."""
+
+    @property
+    def cores(self) -> int:
+        """How many this process may use between sweeps."""
 
     def memory(self) -> int:
         """The bytes that every process involved could spare when the run began."""
@@ -60,6 +64,10 @@ class Threads:
         self.threads = 1 if serial else dask.config.get("num_workers", None) or dask.system.CPU_COUNT
         self._free = free_memory()
 
+    @property
+    def cores(self) -> int:
+        return self.threads
+
     def memory(self) -> int:
         return self._free
 
@@ -71,16 +79,22 @@ class Threads:
 
     def run(self, work: Work, patches: list[Patch], advance: Callable[[int], None]) -> Done:
         graph, stop = self.graph(work, patches), threading.Event()
+        running: set[Any] = set()
 
         def prepare_thread() -> None:
             this_thread.stop = stop
             one_thread("openmp")
+            allow_cores(lambda: self.threads // max(1, len(running)))  # a sweep's last merges run alone
+
+        def started(key: Any, *details: Any) -> None:
+            running.add(key)
 
         def finished(key: Any, *details: Any) -> None:
+            running.discard(key)
             if key in graph.milestones:
                 advance(graph.milestones[key])
 
-        callbacks = [*Callback.active, (None, None, None, finished, None)]  # the user's, and ours after a task
+        callbacks = [*Callback.active, (None, None, started, finished, None)]  # the user's, and ours
         with (
             one_thread(),
             ThreadPoolExecutor(self.threads, "sketchy", prepare_thread) as pool,

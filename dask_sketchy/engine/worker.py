@@ -8,15 +8,14 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 from distributed import Reschedule, Worker, get_worker
-from threadpoolctl import ThreadpoolController
 
 from dask_sketchy.engine.sweep import this_thread
+from dask_sketchy.linalg.cores import one_thread
 from dask_sketchy.storage.formats.location import LocalPath
 from dask_sketchy.storage.memory import DaskSource, MemorySource
 from dask_sketchy.storage.source import Source
@@ -116,7 +115,7 @@ class Guard:
             yield
             return
         self._admit(task.worker)
-        self._limit_blas()
+        one_thread(None)  # Dask's nanny asks for this, but the environment can overrule it, and there may be no nanny
         this_thread.stop = task
         try:
             with self._slots:
@@ -134,15 +133,6 @@ class Guard:
             except Unfit as fault:
                 raise fault.about(f"The worker at {worker.address}") from None
             self._checked = True
-
-    def _limit_blas(self) -> None:
-        # Dask's nanny asks for one BLAS thread, but the environment can overrule it, and there may be no nanny.
-        if any(library["num_threads"] > 1 for library in self._libraries.info()):
-            self._libraries.limit(limits=1)
-
-    @cached_property
-    def _libraries(self) -> ThreadpoolController:
-        return ThreadpoolController()
 
 
 @dataclass(frozen=True)

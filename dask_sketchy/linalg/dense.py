@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from dask_sketchy.linalg.cores import shared_out
+
 PIECE = 2**18  # entries that a core keeps in cache
+MOST_SPANS = 16
 
 
 def adjoint(A: np.ndarray) -> np.ndarray:
@@ -26,6 +30,12 @@ def pieces(length: int, breadth: int, least: int = 256) -> Iterator[slice]:
     """Runs of range(length) whose lines, each of `breadth` entries, fit in cache."""
     step = max(least, PIECE // max(breadth, 1))
     return (slice(start, start + step) for start in range(0, length, step))
+
+
+def spans(length: int, breadth: int) -> list[slice]:
+    """A few runs of range(length), each of enough entries to be worth a thread."""
+    count = max(1, min(MOST_SPANS, length, length * breadth // (8 * PIECE)))
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 
 
 def squares_safely(size: float, dtype: np.dtype) -> bool:
@@ -103,17 +113,21 @@ def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
 
 def gram(Y: np.ndarray) -> np.ndarray:
     """Y*Y, with the partial sums added in double precision."""
-    C = np.zeros((Y.shape[1], Y.shape[1]), double(Y.dtype))
-    for rows in pieces(len(Y), Y.shape[1], least=4096):
-        C += adjoint(Y[rows]) @ Y[rows]
-    return C
+
+    def of(span: slice) -> np.ndarray:
+        C, part = np.zeros((Y.shape[1], Y.shape[1]), double(Y.dtype)), Y[span]
+        for rows in pieces(*part.shape, least=4096):
+            C += adjoint(part[rows]) @ part[rows]
+        return C
+
+    return reduce(np.add, shared_out(of, spans(*Y.shape)))
 
 
 def multiply_in_place(Y: np.ndarray, T: np.ndarray) -> None:
     """Y ← YT, for a square T."""
     T = T.astype(Y.dtype)
     for rows in pieces(len(Y), Y.shape[1], least=4096):
-        Y[rows] = Y[rows] @ T
+        Y[rows] = times(Y[rows], T) if Y.flags.f_contiguous else Y[rows] @ T
 
 
 def orthonormalise(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

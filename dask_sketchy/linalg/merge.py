@@ -5,11 +5,13 @@ S may be as long as a video frame, so it is never formed: each step takes a few 
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, residual_norm, unit_scale
+from dask_sketchy.linalg.cores import for_each, shared_out
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, residual_norm, spans, unit_scale
 
 Parts = list[np.ndarray]
 SMALL = 2**19  # entries of an S so small that care costs nothing
@@ -42,8 +44,12 @@ def project(parts: Parts, W: np.ndarray, out: np.ndarray | None = None) -> np.nd
     """W*S."""
     Wh = np.ascontiguousarray(adjoint(W), parts[0].dtype)
     B = np.empty((len(Wh), parts[0].shape[1]), Wh.dtype) if out is None else out
-    for columns, S in _columns(parts, Wh.dtype):
-        np.matmul(Wh, S, out=B[:, columns])
+
+    def fill(span: slice) -> None:
+        for columns, S in _columns(parts, Wh.dtype, span):
+            np.matmul(Wh, S, out=B[:, span][:, columns])
+
+    for_each(fill, _spans(parts))
     return B
 
 
@@ -84,20 +90,29 @@ def svd_from_gram(C: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
 def _by_gram(parts: Parts, dtype: np.dtype, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Vectors, values times `unit_scale`, and the size below which rounding hides each value."""
     scale, height = unit_scale(size, dtype), sum(map(len, parts))
-    C = np.zeros((height, height), double(dtype))
-    for _, S in _columns(parts, dtype):
-        if scale != 1:
-            S *= scale
-        C += S @ adjoint(S)
+
+    def of(span: slice) -> np.ndarray:
+        C = np.zeros((height, height), double(dtype))
+        for _, S in _columns(parts, dtype, span):
+            if scale != 1:
+                S *= scale
+            C += S @ adjoint(S)
+        return C
+
+    C = reduce(np.add, shared_out(of, _spans(parts)))
     energies, W = np.linalg.eigh(C)
     energies, W = energies[::-1].clip(0), W[:, ::-1]
     rounding = eps(dtype) * (C.diagonal().real @ np.abs(W) ** 2) + eps(C.dtype) * energies[0]
     return W, np.sqrt(energies), np.sqrt(rounding)
 
 
-def _columns(parts: Parts, dtype: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
-    height = sum(map(len, parts))
-    room = None
+def _spans(parts: Parts) -> list[slice]:
+    return spans(parts[0].shape[1], sum(map(len, parts)))
+
+
+def _columns(parts: Parts, dtype: np.dtype, span: slice = slice(None)) -> Iterator[tuple[slice, np.ndarray]]:
+    """Pieces of S[:, span], each valid until the next, with their columns in it."""
+    parts, height, room = [part[:, span] for part in parts], sum(map(len, parts)), None
     for columns in pieces(parts[0].shape[1], height, least=2 * height):
         some = [part[:, columns] for part in parts]
         room = np.empty((height, some[0].shape[1]), dtype) if room is None else room

@@ -11,7 +11,7 @@ from dask_sketchy.engine.missing import refuse_gaps
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
 from dask_sketchy.errors import warn
-from dask_sketchy.linalg.blas import one_thread
+from dask_sketchy.linalg.cores import with_cores
 from dask_sketchy.linalg.dense import eps
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.auto.fit import Fit
@@ -80,7 +80,7 @@ def svd(
     call = {"method": "auto", **asdict(request), "weights": _digest(preparation.weights)}
     del call["rounding"]
     run = Run(matrix, call, seed=seed, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)
-    with run, one_thread():  # what is left to this process is too small to share out
+    with run, with_cores(run.executor.cores):
         request = replace(request, rounding=(100 * eps(run.dtype)) ** 2)
         problem = Problem(matrix, run.dtype, request, run.memory, run.limit)
         route = choose(problem)
