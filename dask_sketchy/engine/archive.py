@@ -8,7 +8,7 @@ begins with its kind.
 import json
 import types
 import zipfile
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -119,11 +119,13 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _record(module: str, name: str, parts: dict[str, Any]) -> Any:
-    """An instance of one of this package's own records, which must still have the same fields."""
+    """An instance of one of this package's own records, which must still have these fields. New ones need a default."""
     ours = module.startswith(_PACKAGE) and "__" not in module
     cls: Any = getattr(import_module(module), name) if ours else None
     if isinstance(cls, type) and issubclass(cls, tuple) and set(getattr(cls, "_fields", ())) == set(parts):
         return cls(**parts)
+    if is_dataclass(cls):
+        parts = {field.name: field.default for field in fields(cls) if field.default is not MISSING} | parts
     if not is_dataclass(cls) or {field.name for field in fields(cls)} != set(parts):
         raise ValueError(f"{module}.{name} with {sorted(parts)} is not a record of this release.")
     record: Any = object.__new__(cls)  # type: ignore[arg-type]

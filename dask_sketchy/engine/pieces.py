@@ -1,5 +1,6 @@
 """Arrays along one side of the matrix, built up a band at a time."""
 
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,8 @@ from dask_sketchy.storage.grid import Band, Side
 Term = TypeVar("Term", bound=Any)
 Pieces = dict[Band, np.ndarray]
 """The sum of arrays that each have one row for each line of their band, and are zero elsewhere."""
+
+LONG_RUN = 64
 
 
 def add_piece(pieces: Pieces, band: Band, values: np.ndarray) -> None:
@@ -26,6 +29,16 @@ def sum_pieces(terms: list[dict[Band, Term]]) -> dict[Band, Term]:
         for band, values in pieces.items():
             total[band] = total[band] + values if band in total else values
     return total
+
+
+def place(whole: np.ndarray, lines: np.ndarray, values: np.ndarray) -> None:
+    """whole[lines] = values. Long runs of adjacent lines go as slices, which is several times quicker."""
+    starts = np.flatnonzero(np.diff(lines, prepend=-2) != 1)
+    if len(lines) < LONG_RUN * len(starts):
+        whole[lines] = values
+        return
+    for start, stop in pairwise([*starts, len(lines)]):
+        whole[lines[start] : lines[start] + stop - start] = values[start:stop]
 
 
 def assemble(pieces: Pieces, side: Side, width: int, dtype: np.dtype) -> np.ndarray:

@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
+WORTH_A_THREAD = 2**21  # entries
+
 _this_thread = threading.local()
 
 
@@ -52,6 +54,7 @@ def shared_out(work: Callable[[Item], Answer], items: Sequence[Item]) -> Iterato
         yield from pool.map(work, items)
 
 
-def for_each(work: Callable[[Item], object], items: Sequence[Item]) -> None:
-    for _ in shared_out(work, items):
+def for_each(work: Callable[[Item], object], items: Sequence[Item], entries: int) -> None:
+    """Shared out, if the work writes enough `entries` in all."""
+    for _ in shared_out(work, items) if entries >= WORTH_A_THREAD else map(work, items):
         pass

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dask_sketchy.linalg.cores import shared_out
+from dask_sketchy.linalg.cores import WORTH_A_THREAD, shared_out
 
 PIECE = 2**18  # entries that a core keeps in cache
 MOST_SPANS = 16
@@ -34,7 +34,7 @@ def pieces(length: int, breadth: int, least: int = 256) -> Iterator[slice]:
 
 def spans(length: int, breadth: int) -> list[slice]:
     """A few runs of range(length), each of enough entries to be worth a thread."""
-    count = max(1, min(MOST_SPANS, length, length * breadth // (8 * PIECE)))
+    count = max(1, min(MOST_SPANS, length, length * breadth // WORTH_A_THREAD))
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 
 
@@ -116,7 +116,7 @@ def gram(Y: np.ndarray) -> np.ndarray:
 
     def of(span: slice) -> np.ndarray:
         C, part = np.zeros((Y.shape[1], Y.shape[1]), double(Y.dtype)), Y[span]
-        for rows in pieces(*part.shape, least=4096):
+        for rows in pieces(len(part), part.shape[1], least=4096):
             C += adjoint(part[rows]) @ part[rows]
         return C
 

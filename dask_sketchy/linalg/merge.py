@@ -4,8 +4,9 @@ S may be as long as a video frame, so it is never formed: each step takes a few 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import reduce
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +16,23 @@ from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, residu
 
 Parts = list[np.ndarray]
 SMALL = 2**19  # entries of an S so small that care costs nothing
+Known = Sequence[np.ndarray | None]
+"""For the first parts: their singular values, where their rows are known to be orthogonal."""
 
 
 class Compressed(NamedTuple):
-    """S ≈ WB, where W has orthonormal columns, B = W*S and `lost` is ‖S − WB‖_F."""
+    """S ≈ WB, where W has orthonormal columns, B = W*S and `lost` is ‖S − WB‖_F. `s` is what is `Known` of B."""
 
     W: np.ndarray
     B: np.ndarray
     lost: float
+    s: np.ndarray | None = None
 
 
-def compress(parts: Parts, keep: int, size: float, out: np.ndarray | None = None) -> Compressed:
+def compress(parts: Parts, keep: int, size: float, out: np.ndarray | None = None, known: Known = ()) -> Compressed:
     """Keep the best `keep` dimensions. `size` is ‖S‖_F, roughly. B goes to `out`, which may be a part."""
-    W, s = left_svd(parts, size, keep)
-    return Compressed(W[:, :keep], project(parts, W[:, :keep], out), norm(s[keep:]))
+    W, s = left_svd(parts, size, keep, known)
+    return Compressed(W[:, :keep], project(parts, W[:, :keep], out), norm(s[keep:]), s[:keep])
 
 
 def compress_along(parts: Parts, Omega: np.ndarray) -> Compressed:
@@ -49,11 +53,11 @@ def project(parts: Parts, W: np.ndarray, out: np.ndarray | None = None) -> np.nd
         for columns, S in _columns(parts, Wh.dtype, span):
             np.matmul(Wh, S, out=B[:, span][:, columns])
 
-    for_each(fill, _spans(parts))
+    for_each(fill, _spans(parts), B.size)
     return B
 
 
-def left_svd(parts: Parts, size: float, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def left_svd(parts: Parts, size: float, keep: int | None = None, known: Known = ()) -> tuple[np.ndarray, np.ndarray]:
     """S's left singular vectors and values, in double precision.
 
     The Gram matrix SS* is quick, but drowns values below √ε of the largest. It is used where the energy
@@ -62,7 +66,7 @@ def left_svd(parts: Parts, size: float, keep: int | None = None) -> tuple[np.nda
     dtype, precise = parts[0].dtype, double(parts[0].dtype)
     small = sum(part.size for part in parts) <= SMALL
     if keep is not None and not (small and dtype != precise):
-        W, s, rounding = _by_gram(parts, dtype, size)
+        W, s, rounding = _by_gram(parts, dtype, size, () if small else known)
         if norm(rounding[keep:]) ** 2 <= 2 * math.sqrt(eps(dtype)) * norm(s[keep:]) ** 2:
             return W, s / unit_scale(size, dtype)
     if dtype != precise:  # squaring in double precision loses nothing that single precision holds
@@ -87,20 +91,29 @@ def svd_from_gram(C: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     return s[:rank], adjoint(Vh[:rank])
 
 
-def _by_gram(parts: Parts, dtype: np.dtype, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_gram(
+    parts: Parts, dtype: np.dtype, size: float, known: Known = ()
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Vectors, values times `unit_scale`, and the size below which rounding hides each value."""
-    scale, height = unit_scale(size, dtype), sum(map(len, parts))
+    scale, edges = unit_scale(size, dtype), np.cumsum([0, *map(len, parts)])
+    diagonal = list(zip_longest(map(slice, edges, edges[1:]), known))
 
-    def of(span: slice) -> np.ndarray:
-        C = np.zeros((height, height), double(dtype))
+    def lower_triangle(span: slice) -> np.ndarray:
+        C = np.zeros((edges[-1], edges[-1]), double(dtype))
         for _, S in _columns(parts, dtype, span):
             if scale != 1:
                 S *= scale
-            C += S @ adjoint(S)
+            for rows, s in diagonal:
+                C[rows, : rows.start] += S[rows] @ adjoint(S[: rows.start])
+                if s is None:
+                    C[rows, rows] += S[rows] @ adjoint(S[rows])
         return C
 
-    C = reduce(np.add, shared_out(of, _spans(parts)))
-    energies, W = np.linalg.eigh(C)
+    C = reduce(np.add, shared_out(lower_triangle, _spans(parts)))
+    for rows, s in diagonal:
+        if s is not None:
+            np.fill_diagonal(C[rows, rows], (s * scale) ** 2)
+    energies, W = np.linalg.eigh(C, "L")
     energies, W = energies[::-1].clip(0), W[:, ::-1]
     rounding = eps(dtype) * (C.diagonal().real @ np.abs(W) ** 2) + eps(C.dtype) * energies[0]
     return W, np.sqrt(energies), np.sqrt(rounding)

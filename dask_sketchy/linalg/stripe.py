@@ -84,7 +84,7 @@ class Projection(NamedTuple):
 
 
 def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projection:
-    """On the span of AΩ, widened by half if the stripe holds a surprise. `size` is ‖A‖_F."""
+    """On the span of AΩ, widened if the stripe holds a surprise. `size` is ‖A‖_F."""
     first = Projection.of(A, times(A, guide.Omega))
     if math.isinf(guide.surprise) or guide.Omega.shape[1] >= A.shape[1]:
         return first
@@ -92,7 +92,8 @@ def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projec
     enough = max(guide.surprise, 30 * eps(A.dtype) * size)
     if norm(novel) <= enough:
         return first
-    more = min(guide.Omega.shape[1] // 2, len(novel) - 1)
+    # Stripes that are read blind guide all the others, so they are worth a wider second look.
+    more = min(int(guide.Omega.shape[1] * (1 / 2 if guide.V.size else 3 / 4)), len(novel) - 1)
     leading = compress([novel], more, norm(novel)).B
     if norm(leading[0]) <= enough:
         return first

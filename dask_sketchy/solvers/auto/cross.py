@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.engine.pieces import Pieces, assemble, sum_pieces
+from dask_sketchy.engine.pieces import Pieces, assemble, place, sum_pieces
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Tile
+from dask_sketchy.linalg.cores import for_each
 from dask_sketchy.linalg.dense import adjoint, double, eps, gram, times, unit_scale
 from dask_sketchy.linalg.merge import svd_from_gram
 from dask_sketchy.linalg.ridge import choose_blocks, ridge
@@ -113,7 +114,8 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
     matrix = stripes.matrix
     first, rest = stripes.sample(run.seed, cross.rows)
     probes = Probes(run, matrix)
-    fold = blind_fold(run, stripes, preparation, keep_left=True)
+    # The sample need only be as accurate as the prediction, which is far from optimal.
+    fold = blind_fold(run, replace(stripes, width=stripes.narrow), preparation, keep_left=True)
     sample = Spectrum.of(probes.sweep("sample_stripes", fold, stripes.cut(first)))
     check_sample(sample.summary, matrix)
     preparation = learned(preparation, sample.summary, matrix)
@@ -146,9 +148,11 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
     values, T = svd_from_gram(C_gram, kept)
     to_U = T / np.where(values > 0, values, np.inf)
     U = sample.summary.left_times((W * (s * unit)) @ to_U, matrix.rows)
-    while regressed.C:
-        band, C = regressed.C.popitem()
-        U[matrix.rows.selector(band)] = times(C, to_U.astype(run.dtype))
+
+    def fill(band: Band) -> None:
+        place(U, matrix.rows.indices(band), times(regressed.C.pop(band), to_U.astype(run.dtype)))
+
+    for_each(fill, list(regressed.C), U.size)
     if centre.any():
         U -= (centre @ to_U).astype(run.dtype)
     return probes.judged(Fit(U, values / unit, adjoint(T).astype(run.dtype) @ Vt, 0, 0, False, preparation), request)

@@ -18,7 +18,7 @@ from dask_sketchy.solvers.auto.layout import Bands
 from dask_sketchy.solvers.auto.one_side import warn_if_unlike
 from dask_sketchy.solvers.auto.request import Request
 from dask_sketchy.solvers.probes import Probe, Probed
-from dask_sketchy.storage.grid import Band
+from dask_sketchy.storage.grid import Band, as_band
 from dask_sketchy.storage.matrix import Matrix
 
 PROBES = 2**15  # in each of the three sweeps
@@ -46,6 +46,19 @@ class Probing(Generic[State]):
         return inner, [probed for _, some in states for probed in some]
 
 
+def chunks_to_test(seed: int, matrix: Matrix, unread_rows: Bands, chosen_cols: Band, count: int) -> list[Patch]:
+    """`count` chunks spread over what the cross leaves. Those of one column block make one task."""
+    rows, cols = _unread(matrix, unread_rows, chosen_cols)
+    i, j = np.divmod(stratified(stream(seed, "tests"), len(rows) * len(cols), count), len(cols))
+    bands = {int(cols[col]): as_band(rows[i[j == col]]) for col in np.unique(j)}
+    return [Patch(band, (col,), down=len(band)) for col, band in bands.items()]
+
+
+def _unread(matrix: Matrix, unread_rows: Bands, chosen_cols: Band) -> list[np.ndarray]:
+    rows = np.concatenate([np.asarray(band, np.int64) for band in unread_rows])
+    return [rows, np.setdiff1d(np.arange(matrix.cols.blocks), chosen_cols)]
+
+
 class Probes:
     """Runs the sweeps over the stripes, the columns and the test chunks, in that order, and probes each."""
 
@@ -62,12 +75,8 @@ class Probes:
         return state
 
     def test(self, unread_rows: Bands, chosen_cols: Band, count: int) -> None:
-        rows = np.concatenate([np.asarray(band, np.int64) for band in unread_rows])
-        cols = np.setdiff1d(np.arange(self._matrix.cols.blocks), chosen_cols)
-        self._unread = [rows, cols]
-        i, j = np.divmod(stratified(stream(self._run.seed, "tests"), len(rows) * len(cols), count), len(cols))
-        patches = [Patch((int(row),), (int(col),)) for row, col in zip(rows[i], cols[j], strict=True)]
-        self.sweep("test_chunks", None, patches)
+        self._unread = _unread(self._matrix, unread_rows, chosen_cols)
+        self.sweep("test_chunks", None, chunks_to_test(self._run.seed, self._matrix, unread_rows, chosen_cols, count))
 
     def judged(self, fit: Fit, request: Request) -> Fit:
         """The fit, cut to the smallest rank that meets the request, with its residual and norm estimated."""

@@ -24,33 +24,42 @@ Bands = list[Band]
 
 def width_for(rank: int) -> int:
     """k: 2r + 10, raised to a multiple of 8 and to 24, since BLAS is hardly quicker below those."""
-    return max(24, -(-(2 * rank + 10) // 8) * 8)
+    return max(24, _in_eights(2 * rank + 10))
+
+
+def _in_eights(count: int) -> int:
+    return -(-count // 8) * 8
 
 
 @dataclass(frozen=True)
 class Stripes:
-    """A matrix read in stripes of `blocks` row blocks, which are cut to `width` rows and merged to `keep`."""
+    """A matrix read in stripes of `blocks` row blocks, which are cut to `width` rows and merged to `keep`.
+
+    Once a sample has shown where to look, `narrow` rows will do for a stripe that holds no surprise.
+    """
 
     matrix: Matrix
     width: int
+    narrow: int
     keep: int
     blocks: int
     exact: bool = False
 
     @classmethod
     def choose(cls, matrix: Matrix, rank: int, memory: int | None, exact: bool = False) -> "Stripes":
-        (M, N), k = matrix.shape, width_for(rank)
-        if memory is None:  # on a small matrix, more accuracy costs no time that anyone would notice
-            k = max(k, min(64, CHEAP // (M * N) // 8 * 8))
+        M, N = matrix.shape
+        # On a small matrix, more accuracy costs no time that anyone would notice.
+        free = min(64, CHEAP // (M * N) // 8 * 8) if memory is None else 0
+        k, narrow = max(free, width_for(rank)), max(free, _in_eights(rank + max(10, rank // 2)))
         most = LARGE_STRIPE if memory is None else min(LARGE_STRIPE, memory // 128)
         # A merge costs as much as projecting some 30k rows, so stripes are far taller if the matrix has many.
         lines = max(tile_entries(matrix, memory) / N, min(128 * k, max(4 * k, M / TASKS_WANTED)))
         blocks = blocks_for(matrix.rows, min(lines, max(most / N, k if memory is None else 1)))
         if exact:
-            return cls(matrix, min(M, N), min(M, N), blocks, exact)
+            return cls(matrix, min(M, N), min(M, N), min(M, N), blocks, exact)
         # What a merge drops is lost for good, so it keeps a reserve where that is cheap.
         keep = 2 * k if k * N <= LARGE_SUMMARY else 2 * rank + 10
-        return cls(matrix, min(k, N), min(keep, N), blocks)
+        return cls(matrix, min(k, N), min(narrow, N), min(keep, N), blocks)
 
     @property
     def lines(self) -> int:
@@ -94,9 +103,10 @@ class Stripes:
         (M, N), (m, _) = self.matrix.shape, largest_tile(self.matrix, patches)
         rows = min(M, sum(len(patch.rows) for patch in patches) * self.matrix.rows.largest)
         tiles = sum(patch.down for patch in patches)
-        k = min(m, self.width * 3 // 2, N) if m > DIRECT * self.width else 0  # columns of a stripe's F
-        summary, height = min(self.keep, rows) * N, min(rows, self.keep + (k or m))
-        steps = rows * k + (tiles + len(patches)) * height * min(self.keep, height) if with_left else 0
+        # The columns of a stripe's F: at most, and at most on average.
+        k, usual = (min(m, int(self.width * share), N) if m > DIRECT * self.narrow else 0 for share in (7 / 4, 3 / 2))
+        summary, height = min(self.keep, rows) * N, min(rows, self.keep + max(k, min(m, DIRECT * self.width)))
+        steps = rows * usual + (tiles + len(patches)) * height * min(self.keep, height) if with_left else 0
         waiting = math.ceil(math.log2(len(patches))) * summary  # for their neighbours in the tree
         factors = rank * (M * with_left + 3 * N)
         held = steps + max(waiting, summary + factors) + (2 * self.width * N if self.are_projected else 0)

@@ -5,20 +5,24 @@ quadrature of what the steps lose. That is why the error is exact. Q is kept as 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import islice
 
 import numpy as np
 
-from dask_sketchy.engine.pieces import sum_pieces
+from dask_sketchy.engine.pieces import place, sum_pieces
 from dask_sketchy.engine.sweep import Tile
-from dask_sketchy.linalg.dense import norm
+from dask_sketchy.linalg.cores import for_each
+from dask_sketchy.linalg.dense import norm, times
 from dask_sketchy.linalg.merge import compress, compress_along
 from dask_sketchy.linalg.stripe import Guide, Projection, project_stripe
 from dask_sketchy.solvers.auto.preparation import ColumnMoments, Preparation
 from dask_sketchy.storage.grid import Band, Side
 
 DIRECT = 3  # a stripe of at most this many times k rows is merged as it is
+LEAVES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -56,11 +60,30 @@ class Summary:
     """Of the columns, where stripes are centred apart."""
     moments: ColumnMoments = field(default_factory=dict)
     """Of the user's columns, where those are the rows."""
+    s: np.ndarray | None = None
+    """B's singular values, if a merge has made its rows orthogonal. That spares the next merge some products."""
 
     def left_times(self, C: np.ndarray, rows: Side) -> np.ndarray:
-        """QC, found by undoing the steps from the last, so that each works on few columns."""
+        """QC, in the matrix's order."""
         product = np.zeros((rows.length, C.shape[1]), self.B.dtype, order="F")
-        pending = [(C, np.zeros(C.shape[1], C.dtype))]  # with a row that the contrasts add to every row
+
+        def fill(leaf: tuple[Stripe, np.ndarray, np.ndarray]) -> None:
+            stripe, C, offset = leaf
+            lines = rows.indices(stripe.band)[slice(None) if stripe.present is None else stripe.present]
+            values = C if stripe.F is None else times(stripe.F, (stripe.T @ C).astype(stripe.F.dtype))
+            place(product, lines, values + offset if offset.any() else values)
+
+        leaves = self._leaves(C)
+        while some := list(islice(leaves, LEAVES_AT_ONCE)):
+            for_each(fill, some, product.size)
+        return product
+
+    def _leaves(self, C: np.ndarray) -> Iterator[tuple[Stripe, np.ndarray, np.ndarray]]:
+        """Each stripe with its part of C, and a row that the contrasts add to its every row.
+
+        The steps are undone from the last, so that each works on few columns.
+        """
+        pending = [(C, np.zeros(C.shape[1], C.dtype))]
         for step in reversed(self.steps):
             C, offset = pending.pop()
             if isinstance(step, Join):
@@ -68,10 +91,7 @@ class Summary:
                 for part, level in zip(np.split(C, np.cumsum(step.widths))[:2], step.contrast or (0, 0), strict=True):
                     pending.append((part, offset + level * C[-1] if level else offset))
             elif step.band:
-                lines = rows.selector(step.band) if step.present is None else rows.indices(step.band)[step.present]
-                values = C if step.F is None else ((step.T @ C).astype(step.F.dtype).T @ step.F.T).T
-                product[lines] = values + offset if offset.any() else values
-        return product
+                yield step, C, offset
 
 
 @dataclass(frozen=True)
@@ -124,7 +144,9 @@ class SummaryFold:
         """The stripe's projection and residual, unless it is so thin that it is better merged as it is."""
         if len(A) <= (DIRECT * self.width if self.guide else 2 * A.shape[1]):
             return None
-        projection = project_stripe(A, size, self.guide, self.key) if self.guide else Projection.of(A, A.astype(self.dtype, "F"))
+        projection = (
+            project_stripe(A, size, self.guide, self.key) if self.guide else Projection.of(A, A.astype(self.dtype, "F"))
+        )
         residual = projection.residual(A, size)
         if self.reserve and residual > self.allowance * math.sqrt(len(A)):
             return replace(self, guide=self.reserve, reserve=None)._project(A, size)
@@ -139,15 +161,15 @@ class SummaryFold:
             mean, between = first.mean + (second.mean - first.mean) * (second.rows / rows), norm(parts[-1])
         size = math.hypot(first.norm, second.norm, between)
         if sum(map(len, parts)) <= self.keep:
-            W, B, lost = None, np.concatenate(parts, dtype=self.dtype), 0.0
+            W, B, lost, s = None, np.concatenate(parts, dtype=self.dtype), 0.0, None
         elif self.iterate and self.guide:
-            W, B, lost = compress_along(parts, self.guide.Omega)
+            W, B, lost, s = compress_along(parts, self.guide.Omega)
         else:
-            W, B, lost = compress(parts, self.keep, size, out)
+            W, B, lost, s = compress(parts, self.keep, size, out, [first.s, second.s])
         join = Join((len(first.B), len(second.B)), contrast, None if W is None else W.astype(self.dtype))
         steps = [*first.steps, *second.steps, join] if self.keep_left else []
         residual = math.hypot(first.residual, second.residual, lost)
-        return Summary(B, steps, rows, size, residual, mean, sum_pieces([first.moments, second.moments]))
+        return Summary(B, steps, rows, size, residual, mean, sum_pieces([first.moments, second.moments]), s)
 
     def between(self, first: Summary, second: Summary) -> np.ndarray:
         """The difference of two means, as a row of the prepared matrix."""
