@@ -68,15 +68,16 @@ def distinct(key: int, indices: np.ndarray, width: int, below: int) -> np.ndarra
 
 
 def permutation(key: int, length: int) -> np.ndarray:
-    return _words(key, np.arange(length)).argsort()
+    return _words(key, range(length)).argsort()
 
 
-def _words(key: int, indices: np.ndarray) -> np.ndarray:
+def _words(key: int, indices: np.ndarray | range) -> np.ndarray:
     """One word for each of any number of indices."""
     words = np.empty(len(indices), np.uint64)
     for start in range(0, len(indices), _PIECE // 4):
         some = slice(start, start + _PIECE // 4)
-        words[some] = bits(key, indices[some], 1)[:, 0]
+        part = indices[some]
+        words[some] = bits(key, np.arange(part.start, part.stop) if isinstance(part, range) else part, 1)[:, 0]
     return words
 
 
@@ -99,7 +100,7 @@ class UniformSample:
 
     @classmethod
     def draw(cls, key: int, length: int, count: int) -> "UniformSample":
-        words = _words(key, np.arange(length))
+        words = _words(key, range(length))
         words.partition(count - 1)
         return cls(key, count, int(words[count - 1]))
 

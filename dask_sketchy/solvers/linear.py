@@ -12,7 +12,7 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.engine.tiling import Patch, largest_tile, tile_blocks
 from dask_sketchy.linalg.core import Factors
-from dask_sketchy.linalg.dense import double, norm, residual_norm, times
+from dask_sketchy.linalg.dense import double, norm, pieces, residual_norm, times
 from dask_sketchy.linalg.maps import RandomMap
 from dask_sketchy.linalg.random import Sample, stream
 from dask_sketchy.solvers.probes import Probe, Probed
@@ -20,6 +20,7 @@ from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.reading import reading_memory
 
 ERROR_ROWS = 16  # the estimate of the error has a relative spread of at most √(2/16)
+LARGE_TILE = 2**26  # entries
 
 
 class Maps(NamedTuple):
@@ -103,7 +104,7 @@ class SketchFold:
         lefts = [left for left in (Gamma, Theta, Phi) if left]
         if tile.cache.get("rows") != tile.rows:
             tile.cache["rows"] = tile.rows
-            tile.cache["stacked"] = np.concatenate([left.at(tile.row_indices) for left in lefts], axis=1)
+            tile.cache["stacked"] = _side_by_side(lefts, tile.row_indices)
         X, W, PhiA = np.split(tile.cache["stacked"].T @ tile.data, np.cumsum([left.size for left in lefts[:2]]))
         add_piece(state.Xt, tile.cols, X.copy().T)
         add_piece(state.Wt, tile.cols, W.copy().T)
@@ -183,6 +184,13 @@ def _part(of: RandomMap, tile: Tile, axis: int) -> _Part:
     return tile.cache[of.key][1]
 
 
+def _side_by_side(maps: list[RandomMap], indices: np.ndarray) -> np.ndarray:
+    stacked = np.empty((len(indices), sum(of.size for of in maps)), maps[0].dtype)
+    for run in pieces(*stacked.shape):
+        np.concatenate([of.at(indices[run]) for of in maps], axis=1, out=stacked[run])
+    return stacked
+
+
 def _take(A: np.ndarray, lines: np.ndarray | None, axis: int) -> np.ndarray:
     if lines is None:
         return A
@@ -200,8 +208,9 @@ def _submatrix(A: np.ndarray, rows: np.ndarray | None, cols: np.ndarray | None) 
 
 
 def sketch_tile(run: Run) -> tuple[int, int]:
-    """Without a limit on memory, 32 lines each way: a product with fewer is bound by writing its result."""
-    return tile_blocks(run.matrix, run.limit, least=1 if run.limit else 32)
+    """Without a limit on memory, 32 to 128 lines each way: with fewer, drawing the maps outweighs the products."""
+    longest = max(run.matrix.rows.largest, run.matrix.cols.largest)
+    return tile_blocks(run.matrix, run.limit, least=1 if run.limit else min(128, max(32, LARGE_TILE // longest)))
 
 
 def sketch_memory(matrix: Matrix, maps: Maps, patches: list[Patch]) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from dask_sketchy.engine.tiling import Patch, cut
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.core import Basis, Factors
-from dask_sketchy.linalg.dense import adjoint, eps, gram
+from dask_sketchy.linalg.dense import adjoint, eps, gram, pieces
 from dask_sketchy.linalg.random import Sample, UniformSample, stratified, stream
 from dask_sketchy.solvers.sizes import Ratios, share
 from dask_sketchy.storage.grid import Side, as_band
@@ -116,7 +116,9 @@ def _blocks_hit(sample: Sample, side: Side) -> np.ndarray:
     if isinstance(sample, BlockSample):
         return sample.chosen
     hit = np.zeros(side.blocks, bool)
-    hit[side.blocks_of(np.flatnonzero(sample.contains(np.arange(side.length))))] = True
+    for run in pieces(side.length, 1):
+        lines = np.arange(*run.indices(side.length))
+        hit[side.blocks_of(lines[sample.contains(lines)])] = True
     return hit
 
 
