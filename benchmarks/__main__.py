@@ -6,6 +6,8 @@ The first run writes about 14 GB of stores under benchmarks/data. The peers need
 import argparse
 import math
 
+from threadpoolctl import threadpool_info
+
 from benchmarks import latency
 from benchmarks.data import CASES, VIDEO, Case
 from benchmarks.measure import side_by_side
@@ -43,7 +45,7 @@ def print_table(case: Case, figures: dict[str, dict]) -> None:
             chunks += f" (planned {found['planned_chunks'] / total:.0%})"
         added = f"{found['added'] / 1e9:.2f} ({found['planned_memory'] / 1e9:.2f})" if "planned_memory" in found else ""
         memory = " | " if "worker" in name else f"{found['peak'] / 1e9:.2f} | {added}"  # only the client's is known
-        seconds = f"{found['seconds']:.2f}{' (one run)' * (found['runs'] == 1)}"
+        seconds = f"{found['seconds']:.2f}"
         print(f"| {name} | {seconds} | {found['seconds'] / unit:.2f} | {ratio} | {chunks} | {memory} |")
     print(end="", flush=True)
 
@@ -56,6 +58,8 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken (default 3)")
     parser.add_argument("--patience", type=int, default=60, help="seconds before a run is stopped (default 60)")
     args = parser.parse_args()
+    kernels = {f"{blas['internal_api']} {blas.get('architecture', '')}" for blas in threadpool_info()}
+    print(f"Medians of {args.repeats}, with {', '.join(sorted(kernels))}")
     for suite in args.suite:
         for name in (name for name in SUITES[suite] if name in args.case):
             if CASES[name].values.tail or VIDEO.exists():

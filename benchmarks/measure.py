@@ -16,13 +16,13 @@ from benchmarks.data import CASES, SLAB, Case
 
 
 def side_by_side(case: Case, names: list[str], repeats: int, patience: int) -> dict[str, dict]:
-    """Medians, with the contenders taking turns. One that takes over half of `patience` seconds runs only once."""
+    """Medians, with the contenders taking turns. One that is stopped after `patience` seconds is not run again."""
     case.path()
     case.values.gram()
     runs: dict[str, list[dict]] = {name: [] for name in names}
     for repeat in range(repeats):
         for name in names:
-            if not repeat or runs[name][0].get("seconds", patience) < patience / 2:
+            if not any("failed" in run for run in runs[name]):
                 _warm(case)
                 runs[name].append(_in_fresh_process(case, name, patience, judge=not repeat))
     return {name: _median(some) for name, some in runs.items()}
@@ -32,7 +32,7 @@ def _median(runs: list[dict]) -> dict:
     if failures := [run for run in runs if "failed" in run]:
         return failures[0]
     medians = {key: statistics.median(run[key] for run in runs) for key in ("seconds", "peak", "added")}
-    return runs[0] | medians | {"runs": len(runs)}
+    return runs[0] | medians
 
 
 def _warm(case: Case) -> None:
