@@ -18,6 +18,7 @@ from dask_sketchy.engine.missing import Holes, Presence
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.tiling import cut_all
 from dask_sketchy.results import store as result_store
+from dask_sketchy.solvers.auto.summary import Summary
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "checkpoint-v1"
 SOLVERS = {
@@ -234,6 +235,12 @@ def test_states_come_back_as_they_were(tmp_path):
 def test_only_this_releases_records_are_built(tree):
     with pytest.raises(ValueError, match="is not"):
         unpack(Packed(tree, []))
+
+
+def test_a_saved_state_may_lack_a_field_that_has_a_default():
+    packed = pack(Summary(np.eye(2), [], rows=2, s=np.ones(2)))
+    del packed.tree[-1]["s"]
+    assert repr(unpack(packed)) == repr(Summary(np.eye(2), [], rows=2))
 
 
 def sample_call(folder, monkeypatch, **options):

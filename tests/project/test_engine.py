@@ -1,5 +1,6 @@
 """The grid, the tiling and the sweep, against plain indexing."""
 
+import weakref
 from itertools import product
 
 import dask
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dask_sketchy as sk
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.tiling import cut, cut_all
+from dask_sketchy.engine.tiling import Patch, cut, cut_all
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
 
@@ -97,6 +98,17 @@ def test_tasks_have_one_blas_thread_and_the_caller_gets_its_own_back():
     with threadpool_limits(2, "blas"):
         inside, _ = sweep(matrix, lambda tile: blas_threads(), cut_all(matrix, (9, 9)))
         assert inside == [{1}] and blas_threads() == {2}
+
+
+def test_tasks_in_turn_share_a_buffer_which_ends_with_the_sweep():
+    def memory_of(tile):
+        buffers.append(weakref.ref(tile.data.base))
+        return tile.data.base is buffers[0]()
+
+    matrix, buffers = sk.open_matrix(np.ones((4000, 500), "int16")), []
+    with dask.config.set(num_workers=1):
+        same, _ = sweep(matrix, memory_of, [Patch((0,), (0,))] * 3)
+    assert same == [True] * 3 and buffers[0]() is None
 
 
 def test_progress_is_told_of_every_chunk():
