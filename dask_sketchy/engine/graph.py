@@ -29,6 +29,8 @@ MOST_MILESTONES = 1024
 class Graph:
     tasks: dict[Any, Any]
     shared: Any
+    leaves: list[Any]
+    """The key of each patch's task."""
     root: Any
     milestones: dict[Any, int]
     """One level of the tree, by which to tell progress: how many chunks each of its tasks accounts for."""
@@ -60,7 +62,8 @@ def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] |
     while len(levels[-1]) > 1:
         levels.append(_merge_pairs(tasks, levels[-1], shared, f"merge_{name}-{token}"))
     (root,) = levels[-1]
-    return Graph(tasks, shared.key, root, next(level for level in levels if len(level) <= MOST_MILESTONES))
+    milestones = next(level for level in levels if len(level) <= MOST_MILESTONES)
+    return Graph(tasks, shared.key, list(leaves), root, milestones)
 
 
 def _merge_pairs(tasks: dict[Any, Any], level: dict[Any, int], shared: TaskRef, prefix: str) -> dict[Any, int]:

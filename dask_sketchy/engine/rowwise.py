@@ -1,5 +1,6 @@
 """Sweeps that give one row of output for each row of the matrix: at once, or as a lazy Dask array."""
 
+import uuid
 from collections.abc import Callable
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -36,13 +37,12 @@ def rows_later(sweep: Sweep[State], assemble: Assemble[State], width: int, memor
     slabs = _slabs(matrix, cut_all(matrix, tile))
     patches = [cut(matrix, slab, range(matrix.cols.blocks), tile, least=4) for slab in slabs]
     graph = current_executor().graph(Work(sweep), [patch for some in patches for patch in some])
-    token = graph.shared.rpartition("-")[2]
-    name, tasks = f"assemble_{sweep.name}-{token}", graph.tasks
+    name, tasks = f"assemble_{sweep.name}-{uuid.uuid4().hex}", graph.tasks
 
     heights = tuple(matrix.rows.count(slab) for slab in slabs)
     rows, numbers = _runs(heights), _runs(tuple(map(len, patches)))
     for block in range(len(slabs)):
-        leaves = (TaskRef((f"{sweep.name}-{token}", number)) for number in numbers[block])
+        leaves = (TaskRef(graph.leaves[number]) for number in numbers[block])
         key = (name, block, 0)
         tasks[key] = Task(key, _block, TaskRef(graph.shared), assemble, rows[block], *leaves)
     return da.Array(tasks, name, (heights, (width,)), meta=np.empty((0, 0), sweep.dtype))
