@@ -103,8 +103,8 @@ class Stripes:
         (M, N), (m, _) = self.matrix.shape, largest_tile(self.matrix, patches)
         rows = min(M, sum(len(patch.rows) for patch in patches) * self.matrix.rows.largest)
         tiles = sum(patch.down for patch in patches)
-        # The columns of a stripe's F: at most, and at most on average.
-        k, usual = (min(m, int(self.width * share), N) if m > DIRECT * self.narrow else 0 for share in (7 / 4, 3 / 2))
+        # The columns of a stripe's F after a second look: at most, and at most on average.
+        k, usual = (min(m, n * 7 // 4, N) if m > DIRECT * self.narrow else 0 for n in (self.width, self.narrow))
         summary, height = min(self.keep, rows) * N, min(rows, self.keep + max(k, min(m, DIRECT * self.width)))
         steps = rows * usual + (tiles + len(patches)) * height * min(self.keep, height) if with_left else 0
         waiting = math.ceil(math.log2(len(patches))) * summary  # for their neighbours in the tree

@@ -56,8 +56,7 @@ def one_pass(run: Run, stripes: Stripes, request: Request, preparation: Preparat
     if count := first_stripes(stripes):
         first, rest = stripes.sample(run.seed, count)
         sample = summarise(run, "sample_stripes", stripes, fold, first)
-        if request.energy is None:
-            fold = replace(fold, width=stripes.narrow)
+        fold = replace(fold, width=stripes.narrow)
         fold = guided_fold(fold, Spectrum.of(sample, request.rank), request, stripes.matrix.shape[0])
         summary = fold.merge([sample, summarise(run, "project_stripes", stripes, fold, rest)])
     else:

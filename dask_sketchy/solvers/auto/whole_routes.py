@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from dask_sketchy.engine.tiling import cut_all, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double
@@ -23,6 +24,8 @@ def striped(problem: Problem, rank: int) -> Iterator[Route]:
     for exact in (True, False) if free else (False,):
         for matrix in matrices:
             stripes = Stripes.choose(matrix, rank, problem.limit, exact)
+            if problem.request.energy is not None:  # how narrow is for the sample to say
+                stripes = replace(stripes, narrow=stripes.width)
             allowed = _passes(problem, problem.needs_moments(matrix))
             if allowed > 1 and not exact:
                 yield _striped(problem, stripes, rank, allowed)
@@ -56,7 +59,7 @@ def _describe(stripes: Stripes, passes: int) -> tuple[str, str]:
     further = f" Further passes, {passes - 1} at most, refine it until it converges." if passes > 1 else ""
     if stripes.are_projected:
         return "stripes", (
-            f"Stripes of {stripes.lines} {whole} fit in memory, so one pass projects each on {stripes.width} "
+            f"Stripes of {stripes.lines} {whole} fit in memory, so one pass projects each on {stripes.narrow} "
             f"directions that the first few suggest, and merges the results.{further}"
         )
     return "merge", (
