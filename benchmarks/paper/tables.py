@@ -9,8 +9,9 @@ import numpy as np
 import dask_sketchy as sk
 from benchmarks.paper.experiments import Case
 from dask_sketchy import theory
-from dask_sketchy.linalg.dense import orthonormal, residual_norm
+from dask_sketchy.linalg.dense import residual_norm
 from dask_sketchy.linalg.maps import KINDS
+from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.solvers.baselines import ALGORITHMS
 
 

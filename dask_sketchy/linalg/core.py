@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import adjoint, double, eps, norm, orthonormalise, pieces
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces
 from dask_sketchy.linalg.maps import RandomMap
+from dask_sketchy.linalg.qr import orthonormalise
 from dask_sketchy.linalg.random import signs
 
 

@@ -5,17 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import (
-    adjoint,
-    cholesky_step,
-    eps,
-    norm,
-    orthonormal,
-    orthonormalise,
-    residual_norm,
-    times,
-)
+from dask_sketchy.linalg.dense import adjoint, eps, norm, residual_norm, times
 from dask_sketchy.linalg.merge import compress
+from dask_sketchy.linalg.qr import cholesky_step, orthonormal, orthonormalise
 from dask_sketchy.linalg.random import normal
 
 BLUR = 0.01  # the share of random directions in Ω, through which anything large and unforeseen shows

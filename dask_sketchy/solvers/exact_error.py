@@ -12,7 +12,8 @@ from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run, working_dtype
 from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.engine.tiling import Patch, cut_all, largest_tile, tile_blocks
-from dask_sketchy.linalg.dense import double, norm, orthonormal, residual_norm
+from dask_sketchy.linalg.dense import double, norm, residual_norm
+from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.auto.preparation import Preparation, Prepared
 from dask_sketchy.solvers.auto.tiles import multiply, unexplained

@@ -4,7 +4,8 @@ import numpy as np
 
 from dask_sketchy.engine.missing import Presence
 from dask_sketchy.engine.run import Run
-from dask_sketchy.linalg.dense import made_orthonormal, phase
+from dask_sketchy.linalg.dense import phase
+from dask_sketchy.linalg.qr import made_orthonormal
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.results.result import Result
 

@@ -24,13 +24,12 @@ from dask_sketchy.solvers.linear import (
     SketchFold,
     draw_maps,
     refuse_overflow,
-    reserve_sketches,
-    sketch_tile,
     sketched_residual,
 )
 from dask_sketchy.solvers.probes import PROBES, Probe, Probed, probed_error
 from dask_sketchy.solvers.sampling import Samples, check_coherence
 from dask_sketchy.solvers.sizes import Ratios, core_ratio
+from dask_sketchy.solvers.sketch_layout import reserve_sketches, sketch_tile
 from dask_sketchy.solvers.sketchy import SKETCHY
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.text import format_shape

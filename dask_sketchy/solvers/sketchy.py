@@ -14,16 +14,9 @@ from dask_sketchy.linalg.maps import KINDS
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.finish import finish
-from dask_sketchy.solvers.linear import (
-    Maps,
-    Sketches,
-    SketchFold,
-    draw_maps,
-    reserve_sketches,
-    sketch_tile,
-    sketched_residual,
-)
+from dask_sketchy.solvers.linear import Maps, Sketches, SketchFold, draw_maps, sketched_residual
 from dask_sketchy.solvers.sizes import whole_sizes
+from dask_sketchy.solvers.sketch_layout import reserve_sketches, sketch_tile
 from dask_sketchy.storage.opening import open_matrix
 
 

@@ -14,15 +14,17 @@ from dask_sketchy.engine.executors import free_memory
 from dask_sketchy.engine.reads import Reads
 from dask_sketchy.engine.run import checked_seed, working_dtype
 from dask_sketchy.linalg.core import estimated_norm
-from dask_sketchy.linalg.dense import made_orthonormal, norm
+from dask_sketchy.linalg.dense import norm
 from dask_sketchy.linalg.maps import KINDS
+from dask_sketchy.linalg.qr import made_orthonormal
 from dask_sketchy.results import sketch_store
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.finish import fix_signs
-from dask_sketchy.solvers.linear import Sketches, draw_maps, refuse_overflow, sketched_residual, small_memory
+from dask_sketchy.solvers.linear import Sketches, draw_maps, refuse_overflow, sketched_residual
 from dask_sketchy.solvers.sizes import checked_shape, whole_sizes
+from dask_sketchy.solvers.sketch_layout import small_memory
 from dask_sketchy.solvers.sketchy import SKETCHY
 from dask_sketchy.storage.memory import plain
 from dask_sketchy.text import format_bytes, format_shape

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import double, eps, made_orthonormal, norm
+from dask_sketchy.linalg.dense import double, eps, norm
 from dask_sketchy.linalg.merge import compress
+from dask_sketchy.linalg.qr import made_orthonormal
 from dask_sketchy.results.result import Result
 
 ROUNDING = 32  # times ε of the largest singular value: what the arithmetic leaves in a null direction

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import double, norm, orthonormalise
+from dask_sketchy.linalg.dense import double, norm
 from dask_sketchy.linalg.merge import SMALL, left_svd, project
+from dask_sketchy.linalg.qr import orthonormalise
 from dask_sketchy.solvers.auto.preparation import Preparation, assemble_moments
 from dask_sketchy.solvers.auto.request import Request
 from dask_sketchy.solvers.auto.summary import Summary

@@ -11,9 +11,9 @@ from dask_sketchy.text import format_bytes, format_shape, format_table
 class Plan:
     """The method that `svd` would use and why, and what it would cost.
 
-    `chunks`, `bytes` (decoded) and `tasks` are exact, except that further passes stop once they converge
-    and that a sample may draw smaller chunks from an edge. `peak_memory` bounds what the run adds to one
-    process, with `threads` tasks at a time.
+    `chunks`, `bytes` (decoded) and `tasks` are exact, except that further passes stop once they converge,
+    and that a sample's draw may hold smaller chunks from an edge or take a few tasks more or fewer.
+    `peak_memory` bounds what the run adds to one process, with `threads` tasks at a time.
     """
 
     method: str

@@ -11,7 +11,8 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.linalg.core import Basis, solve_core
-from dask_sketchy.linalg.dense import double, norm, orthonormal, pieces
+from dask_sketchy.linalg.dense import double, norm, pieces
+from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.linalg.random import normal, stream
 from dask_sketchy.solvers.auto.fit import Fit, Spectrum
 from dask_sketchy.solvers.auto.passes import CONVERGED, energy_gain

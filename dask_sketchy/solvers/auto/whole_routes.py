@@ -10,7 +10,7 @@ from dask_sketchy.solvers.auto.layout import Stripes, width_for
 from dask_sketchy.solvers.auto.passes import first_stripes, in_passes
 from dask_sketchy.solvers.auto.route import Problem, Route, lines
 from dask_sketchy.solvers.auto.tiles import alternate, two_sided_maps, two_sided_sketch
-from dask_sketchy.solvers.linear import sketch_memory
+from dask_sketchy.solvers.sketch_layout import sketch_memory
 from dask_sketchy.storage.reading import reading_memory
 
 TINY = 2**20  # entries of a matrix whose dense SVD takes a moment
