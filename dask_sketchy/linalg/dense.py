@@ -9,6 +9,8 @@ import numpy as np
 from dask_sketchy.linalg.cores import WORTH_A_THREAD, shared_out
 
 PIECE = 2**18  # entries that a core keeps in cache
+SQUARE = 128  # lines each way of a piece that BLAS multiplies where it lies,
+VERY_NARROW = 24  # if the other factor has no more columns than this
 MOST_SPANS = 16
 
 
@@ -105,8 +107,26 @@ def residual_norm(A: np.ndarray, L: np.ndarray, R: np.ndarray) -> float:
 
 
 def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """AX for a narrow X, in Fortran order: BLAS is a fifth quicker with the large factor on the right."""
-    return (X.T @ A.T).T
+    """AX for a narrow X, in Fortran order.
+
+    BLAS spends longer rearranging a large A than multiplying it, unless it gets A in pieces that suit its order.
+    """
+    (m, n), k = A.shape, X.shape[1]
+    by_rows = A.strides[0] > A.strides[1]
+    if min(m, n) < 2 * SQUARE or not (by_rows or k <= VERY_NARROW):
+        return (X.T @ A.T).T
+    product, X = np.empty((m, k), np.result_type(A, X), order="F"), np.ascontiguousarray(X)
+    if by_rows:
+        for rows in pieces(m, n, least=512):
+            product[rows] = A[rows] @ X
+        return product
+    whole = m // SQUARE * SQUARE
+    squares = A[:whole].T.reshape(n, -1, SQUARE).swapaxes(0, 1)
+    total = X[:SQUARE].T @ squares[:, :SQUARE]
+    for start in range(SQUARE, n, SQUARE):
+        total += X[start : start + SQUARE].T @ squares[:, start : start + SQUARE]
+    product[:whole].T.reshape(k, -1, SQUARE)[...], product[whole:] = total.swapaxes(0, 1), A[whole:] @ X
+    return product
 
 
 def gram(Y: np.ndarray) -> np.ndarray:

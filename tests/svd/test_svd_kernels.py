@@ -13,11 +13,27 @@ from svd_layouts import chunked
 import dask_sketchy as sk
 from dask_sketchy.engine.pieces import place
 from dask_sketchy.linalg.cores import shared_out, with_cores
-from dask_sketchy.linalg.dense import norm
+from dask_sketchy.linalg.dense import norm, times
 from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.stripe import Projection
 
 pytestmark = pytest.mark.filterwarnings("error")
+
+
+@given(
+    st.tuples(*[st.sampled_from([3, 256, 300, 1100])] * 2),
+    st.sampled_from([1, 16, 40]),
+    st.sampled_from("CF"),
+    st.sampled_from(["float32", "complex128"]),
+    st.booleans(),
+)
+def test_a_product_in_pieces_is_the_product(shape, width, order, dtype, is_a_part):
+    rng = np.random.default_rng(0)
+    A = np.asarray(gaussian(rng, np.add(shape, is_a_part), dtype), dtype, order)[: shape[0], : shape[1]]
+    X = gaussian(rng, (shape[1], width), dtype).astype(dtype)
+    product = times(A, X)
+    assert product.dtype == dtype and product.flags.f_contiguous
+    np.testing.assert_allclose(product, precise(A) @ X, rtol=0, atol=2000 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
