@@ -83,6 +83,14 @@ def test_long_frames_give_one_answer_on_any_number_of_cores(dtype, center, monke
     assert result.error <= 1.01 * optimum(A, 6)
 
 
+def test_integer_frames_are_planned_no_more_memory_than_floats():
+    def planned(dtype, **options):
+        return sk.plan(chunked(np.broadcast_to(np.zeros((), dtype), (800, 400_000)), (1, 400_000)), 25, **options)
+
+    assert planned("uint8").method == "merge"
+    assert planned("uint8").peak_memory < min(planned("float32").peak_memory, planned("uint8", center=True).peak_memory)
+
+
 def test_kernels_use_other_threads_only_when_allowed():
     def threads_used():
         return set(shared_out(lambda _: threading.current_thread(), range(8)))

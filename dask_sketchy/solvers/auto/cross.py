@@ -114,8 +114,7 @@ def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, pre
     matrix = stripes.matrix
     first, rest = stripes.sample(run.seed, cross.rows)
     probes = Probes(run, matrix)
-    # The sample need only be as accurate as the prediction, which is far from optimal.
-    fold = blind_fold(run, replace(stripes, width=stripes.narrow), preparation, keep_left=True)
+    fold = blind_fold(run, stripes.narrowed(), preparation, keep_left=True)
     sample = Spectrum.of(probes.sweep("sample_stripes", fold, stripes.cut(first)))
     check_sample(sample.summary, matrix)
     preparation = learned(preparation, sample.summary, matrix)

@@ -1,7 +1,7 @@
 """How a method lays its tasks over the matrix, and the memory that they then take."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -36,6 +36,7 @@ class Stripes:
     """A matrix read in stripes of `blocks` row blocks, which are cut to `width` rows and merged to `keep`.
 
     Once a sample has shown where to look, `narrow` rows will do for a stripe that holds no surprise.
+    With `integers`, the tiles are integers that need no preparing, so thin ones are never converted whole.
     """
 
     matrix: Matrix
@@ -44,9 +45,12 @@ class Stripes:
     keep: int
     blocks: int
     exact: bool = False
+    integers: bool = False
 
     @classmethod
-    def choose(cls, matrix: Matrix, rank: int, memory: int | None, exact: bool = False) -> "Stripes":
+    def choose(
+        cls, matrix: Matrix, rank: int, memory: int | None, exact: bool = False, integers: bool = False
+    ) -> "Stripes":
         M, N = matrix.shape
         # On a small matrix, more accuracy costs no time that anyone would notice.
         free = min(64, CHEAP // (M * N) // 8 * 8) if memory is None else 0
@@ -54,12 +58,14 @@ class Stripes:
         most = LARGE_STRIPE if memory is None else min(LARGE_STRIPE, memory // 128)
         # A merge costs as much as projecting some 30k rows, so stripes are far taller if the matrix has many.
         lines = max(tile_entries(matrix, memory) / N, min(128 * k, max(4 * k, M / TASKS_WANTED)))
-        blocks = blocks_for(matrix.rows, min(lines, max(most / N, k if memory is None else 1)))
+        # Short integers give a thin stripe more rows in the same memory, and so fewer merges.
+        thin = min(2.5 * k, 4 * most / matrix.dtype.itemsize / N) if integers else 0
+        blocks = blocks_for(matrix.rows, min(lines, max(most / N, thin, k if memory is None else 1)))
         if exact:
             return cls(matrix, min(M, N), min(M, N), min(M, N), blocks, exact)
         # What a merge drops is lost for good, so it keeps a reserve where that is cheap.
         keep = 2 * k if k * N <= LARGE_SUMMARY else 2 * rank + 10
-        return cls(matrix, min(k, N), min(narrow, N), min(keep, N), blocks)
+        return cls(matrix, min(k, N), min(narrow, N), min(keep, N), blocks, exact, integers)
 
     @property
     def lines(self) -> int:
@@ -74,6 +80,10 @@ class Stripes:
     def are_projected(self) -> bool:
         """Whether a stripe is tall enough to be worth a product with Ω."""
         return not self.exact and self.lines > DIRECT * self.width
+
+    def narrowed(self) -> "Stripes":
+        """For a cross's sample, which need only be as accurate as the prediction from it."""
+        return replace(self, width=self.narrow)
 
     def cut(self, bands: Bands, cols: Band | None = None) -> list[Patch]:
         """Each band of rows, across `cols` or all the columns."""
@@ -103,13 +113,16 @@ class Stripes:
         (M, N), (m, _) = self.matrix.shape, largest_tile(self.matrix, patches)
         rows = min(M, sum(len(patch.rows) for patch in patches) * self.matrix.rows.largest)
         tiles = sum(patch.down for patch in patches)
-        # The columns of a stripe's F after a second look: at most, and at most on average.
-        k, usual = (min(m, n * 7 // 4, N) if m > DIRECT * self.narrow else 0 for n in (self.width, self.narrow))
+        projected = m > DIRECT * (self.narrow if self.are_projected else self.width)
+        k = min(m, self.width * 7 // 4, N) if projected else 0  # columns of a stripe's F after a second look,
+        usual = min(k, self.narrow * 7 // 4, self.width * 3 // 2)  # and the most that they average
         summary, height = min(self.keep, rows) * N, min(rows, self.keep + max(k, min(m, DIRECT * self.width)))
         steps = rows * usual + (tiles + len(patches)) * height * min(self.keep, height) if with_left else 0
         waiting = math.ceil(math.log2(len(patches))) * summary  # for their neighbours in the tree
         factors = rank * (M * with_left + 3 * N)
         held = steps + max(waiting, summary + factors) + (2 * self.width * N if self.are_projected else 0)
         scratch = 3 * m * k + 6 * k * N + 2 * summary + 8 * height**2
-        reading = reading_memory(self.matrix, m * N, dtype) + input_bytes(self.matrix, patches)
+        as_stored = self.integers and not self.are_projected and self.keep < N
+        reading = reading_memory(self.matrix, m * N, self.matrix.dtype if as_stored else dtype)
+        reading += input_bytes(self.matrix, patches)
         return held * dtype.itemsize, reading + scratch * dtype.itemsize

@@ -26,6 +26,12 @@ class Problem:
     request: Request
     memory: int
     limit: int | None
+    weighted: bool = False
+
+    @property
+    def has_plain_integers(self) -> bool:
+        """Whether the tiles are integers, which nothing is to change."""
+        return self.matrix.dtype.kind in "iu" and not (self.request.center or self.request.scale or self.weighted)
 
     def orientations(self) -> list[Matrix]:
         """Tall, then wide, unless tall stripes are too few. Large stripes are out if the others are smaller."""

@@ -46,7 +46,7 @@ def _cross(problem: Problem, stripes: Stripes, rank: int, budget: int) -> Route 
         return None
     first, rest = stripes.sample(0, cross.rows)
     sample, columns = stripes.cut(first), stripes.cut(rest, range(cross.cols))
-    held, per_task = stripes.memory(sample, rank, problem.dtype, with_left=True)
+    held, per_task = stripes.narrowed().memory(sample, rank, problem.dtype, with_left=True)
     coefficients = stripes.model * matrix.rows.length * problem.dtype.itemsize
     model = 5 * stripes.model * matrix.cols.length * double(problem.dtype).itemsize
     route = Route(

@@ -82,7 +82,7 @@ def svd(
     run = Run(matrix, call, seed=seed, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)
     with run, with_cores(run.executor.cores):
         request = replace(request, rounding=(100 * eps(run.dtype)) ** 2)
-        problem = Problem(matrix, run.dtype, request, run.memory, run.limit)
+        problem = Problem(matrix, run.dtype, request, run.memory, run.limit, weights is not None)
         route = choose(problem)
         fit = _follow(run, route, preparation)
         while not request.is_met(fit.residual, fit.norm) and (wider := _wider(run, problem, route, fit)):
@@ -112,7 +112,8 @@ def plan(
     request = Request.checked(matrix, rank, energy, read, vectors, center, scale, missing)
     checked_weights(weights, matrix)
     run = Run(matrix, {}, seed=seed, dtype=dtype, memory=memory)
-    return choose(Problem(matrix, run.dtype, request, run.memory, run.limit)).plan(run.memory, run.executor.threads)
+    problem = Problem(matrix, run.dtype, request, run.memory, run.limit, weights is not None)
+    return choose(problem).plan(run.memory, run.executor.threads)
 
 
 def _digest(weights: np.ndarray | None) -> str | None:

@@ -23,12 +23,12 @@ def striped(problem: Problem, rank: int) -> Iterator[Route]:
     matrices.sort(key=problem.needs_moments)  # the other way round may save the moments their pass
     for exact in (True, False) if free else (False,):
         for matrix in matrices:
-            stripes = Stripes.choose(matrix, rank, problem.limit, exact)
+            stripes = Stripes.choose(matrix, rank, problem.limit, exact, problem.has_plain_integers)
             if problem.request.energy is not None:  # how narrow is for the sample to say
                 stripes = replace(stripes, narrow=stripes.width)
             allowed = _passes(problem, problem.needs_moments(matrix))
             if allowed > 1 and not exact:
-                yield _striped(problem, stripes, rank, allowed)
+                yield _striped(problem, replace(stripes, integers=False), rank, allowed)  # later passes convert
             if allowed:  # one pass takes less memory than several
                 yield _striped(problem, stripes, rank, 1)
 
