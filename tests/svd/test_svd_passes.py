@@ -123,6 +123,17 @@ def test_a_component_that_the_first_stripes_do_not_show(small_is_large):
         assert true_error(A, sk.svd(chunked(A, (200, 50)), 8, seed=seed)) <= 1.01 * optimum(A, 8)
 
 
+@pytest.mark.parametrize("drifts", [False, True])
+def test_tall_stripes_take_fewer_directions_and_stay_within_a_percent(small_is_large, drifts):
+    rng, sizes = np.random.default_rng(0), np.arange(1, 301) ** -0.7
+    windows = np.exp(-(((np.linspace(0, 1, 12_000)[:, None] - rng.random(300)) / 0.05) ** 2)) if drifts else 1
+    A = rng.normal(size=(12_000, 300)) * sizes * windows
+    assert "on 32 directions" in sk.plan(chunked(A, (250, 100)), 20).reason  # the sample has 56
+    result = sk.svd(chunked(A, (250, 100)), 20, seed=0)
+    assert result.error == pytest.approx(true_error(A, result))
+    assert result.error <= 1.01 * optimum(A, 20)
+
+
 def test_a_narrow_matrix_is_solved_exactly(wide):
     A = np.random.default_rng(0).standard_normal((100_000, 20))
     A = A.T if wide else A

@@ -23,7 +23,7 @@ Bands = list[Band]
 
 
 def width_for(rank: int) -> int:
-    """k: 2r + 10, raised to a multiple of 8 and to 24, since BLAS is hardly quicker below those."""
+    """k: 2r + 10, raised to at least 24, and to a multiple of 8, which costs BLAS no more."""
     return max(24, _in_eights(2 * rank + 10))
 
 
@@ -54,7 +54,7 @@ class Stripes:
         M, N = matrix.shape
         # On a small matrix, more accuracy costs no time that anyone would notice.
         free = min(64, CHEAP // (M * N) // 8 * 8) if memory is None else 0
-        k, narrow = max(free, width_for(rank)), max(free, _in_eights(rank + max(10, rank // 2)))
+        k = max(free, width_for(rank))
         most = LARGE_STRIPE if memory is None else min(LARGE_STRIPE, memory // 128)
         # A merge costs as much as projecting some 30k rows, so stripes are far taller if the matrix has many.
         lines = max(tile_entries(matrix, memory) / N, min(128 * k, max(4 * k, M / TASKS_WANTED)))
@@ -63,6 +63,8 @@ class Stripes:
         blocks = blocks_for(matrix.rows, min(lines, max(most / N, thin, k if memory is None else 1)))
         if exact:
             return cls(matrix, min(M, N), min(M, N), min(M, N), blocks, exact)
+        # A short stripe's products are a small part of its cost, so narrowing them would gain nothing.
+        narrow = max(free, _in_eights(rank + max(10, rank // 2))) if blocks * matrix.rows.largest > 8 * k else k
         # What a merge drops is lost for good, so it keeps a reserve where that is cheap.
         keep = 2 * k if k * N <= LARGE_SUMMARY else 2 * rank + 10
         return cls(matrix, min(k, N), min(narrow, N), min(keep, N), blocks, exact, integers)
@@ -113,10 +115,9 @@ class Stripes:
         (M, N), (m, _) = self.matrix.shape, largest_tile(self.matrix, patches)
         rows = min(M, sum(len(patch.rows) for patch in patches) * self.matrix.rows.largest)
         tiles = sum(patch.down for patch in patches)
-        projected = m > DIRECT * (self.narrow if self.are_projected else self.width)
-        k = min(m, self.width * 7 // 4, N) if projected else 0  # columns of a stripe's F after a second look,
+        k = min(m, self.width * 7 // 4, N) if m > DIRECT * self.width else 0  # columns of F after a second look,
         usual = min(k, self.narrow * 7 // 4, self.width * 3 // 2)  # and the most that they average
-        summary, height = min(self.keep, rows) * N, min(rows, self.keep + max(k, min(m, DIRECT * self.width)))
+        summary, height = min(self.keep, rows) * N, min(rows, self.keep + (k or m))
         steps = rows * usual + (tiles + len(patches)) * height * min(self.keep, height) if with_left else 0
         waiting = math.ceil(math.log2(len(patches))) * summary  # for their neighbours in the tree
         factors = rank * (M * with_left + 3 * N)
