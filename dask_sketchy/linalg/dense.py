@@ -120,12 +120,12 @@ def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
         for rows in pieces(m, n, least=512):
             product[rows] = A[rows] @ X
         return product
-    whole = m // SQUARE * SQUARE
-    squares = A[:whole].T.reshape(n, -1, SQUARE).swapaxes(0, 1)
-    total = X[:SQUARE].T @ squares[:, :SQUARE]
-    for start in range(SQUARE, n, SQUARE):
-        total += X[start : start + SQUARE].T @ squares[:, start : start + SQUARE]
-    product[:whole].T.reshape(k, -1, SQUARE)[...], product[whole:] = total.swapaxes(0, 1), A[whole:] @ X
+    whole, term = m // SQUARE * SQUARE, np.zeros_like(product)
+    squares, terms = (side[:whole].T.reshape(side.shape[1], -1, SQUARE).swapaxes(0, 1) for side in (A, term))
+    product[:whole], product[whole:] = 0, A[whole:] @ X
+    for start in range(0, n, SQUARE):
+        np.matmul(X[start : start + SQUARE].T, squares[:, start : start + SQUARE], out=terms)
+        product += term
     return product
 
 
