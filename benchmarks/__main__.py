@@ -56,7 +56,7 @@ def main() -> None:
     parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES), help="default: all")
     parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="two or more, as the tables name them")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken (default 3)")
-    parser.add_argument("--patience", type=int, default=60, help="seconds before a run is stopped (default 60)")
+    parser.add_argument("--patience", type=int, default=50, help="seconds before a run is stopped (default 50)")
     args = parser.parse_args()
     kernels = {f"{blas['internal_api']} {blas.get('architecture', '')}" for blas in threadpool_info()}
     print(f"Medians of {args.repeats}, with {', '.join(sorted(kernels))}")

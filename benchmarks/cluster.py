@@ -1,7 +1,6 @@
-"""What a cluster needs: `python -m benchmarks.cluster [small-workers] [planning] [overhead]`. Linux only."""
+"""What a cluster needs: `python -m benchmarks.cluster [small-workers] [planning]`. Linux only."""
 
 import os
-import statistics
 import sys
 import tempfile
 import time
@@ -87,21 +86,7 @@ def planning(shape=(25_000_000, 100_000), chunks=(500, 500), rank=10) -> None:
     print(f"The scheduler takes them in with {taking_in:.1f} s of CPU, and no warning of a large graph.")
 
 
-def overhead(repeats: int = 5) -> None:
-    """Two warm workers beside two threads, taking turns."""
-    seconds = {"threads": [], "cluster": []}
-    with workers(2) as client:
-        for _ in range(repeats + 1):
-            for name, scheduler in (("threads", "threads"), ("cluster", client)):
-                with dask.config.set(scheduler=scheduler, num_workers=2):
-                    start = time.perf_counter()
-                    sk.svd(CASE.path(), CASE.values.rank, seed=0)
-                    seconds[name].append(time.perf_counter() - start)
-    threads, cluster = (statistics.median(times[1:]) for times in seconds.values())
-    print(f"\n{CASE.label}: {threads:.2f} s on threads, {cluster:.2f} s on workers ({cluster / threads:.2f} times)")
-
-
 if __name__ == "__main__":
-    figures = {"planning": planning, "small-workers": small_workers, "overhead": overhead}
+    figures = {"planning": planning, "small-workers": small_workers}
     for name in sys.argv[1:] or figures:
         figures[name]()
