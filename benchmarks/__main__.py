@@ -45,8 +45,7 @@ def print_table(case: Case, figures: dict[str, dict]) -> None:
             chunks += f" (planned {found['planned_chunks'] / total:.0%})"
         added = f"{found['added'] / 1e9:.2f} ({found['planned_memory'] / 1e9:.2f})" if "planned_memory" in found else ""
         memory = " | " if "worker" in name else f"{found['peak'] / 1e9:.2f} | {added}"  # only the client's is known
-        seconds = f"{found['seconds']:.2f}"
-        print(f"| {name} | {seconds} | {found['seconds'] / unit:.2f} | {ratio} | {chunks} | {memory} |")
+        print(f"| {name} | {found['seconds']:.2f} | {found['seconds'] / unit:.2f} | {ratio} | {chunks} | {memory} |")
     print(end="", flush=True)
 
 

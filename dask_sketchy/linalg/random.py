@@ -117,3 +117,9 @@ def stratified(key: int, length: int, count: int) -> np.ndarray:
     """One index from each of `count` equal runs of range(length), in order."""
     edges = np.arange(count + 1) * length // max(count, 1)
     return edges[:-1] + (uniform(key, count) * np.diff(edges)).astype(np.int64)
+
+
+def stratified_cells(key: int, shape: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns of `count` cells of a grid, stratified in C order."""
+    height, width = shape
+    return np.divmod(stratified(key, height * width, count), max(width, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.linalg.core import Factors, estimated_norm
 from dask_sketchy.linalg.dense import norm, pieces
-from dask_sketchy.linalg.random import stratified, stream
+from dask_sketchy.linalg.random import stratified_cells, stream
 
 PROBES = 2**17
 
@@ -44,7 +44,7 @@ class Probe:
         size = tile.data.size
         count = min(size, math.ceil(self.rate * size))
         key = stream(self.seed, f"probe {tile.rows[0]} {tile.cols[0]}")
-        i, j = np.divmod(stratified(key, size, count), tile.data.shape[1])
+        i, j = stratified_cells(key, tile.data.shape, count)
         return Probed(tile.row_indices[i], tile.col_indices[j], tile.data[i, j], np.full(count, size / count))
 
 

@@ -10,7 +10,7 @@ from dask_sketchy.engine.tiling import Patch, cut
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.core import Basis, Factors
 from dask_sketchy.linalg.dense import adjoint, eps, gram, pieces
-from dask_sketchy.linalg.random import Sample, UniformSample, stratified, stream
+from dask_sketchy.linalg.random import Sample, UniformSample, stratified, stratified_cells, stream
 from dask_sketchy.solvers.sizes import Ratios, share
 from dask_sketchy.storage.grid import Side, as_band
 from dask_sketchy.storage.matrix import Matrix
@@ -87,7 +87,7 @@ class Samples(NamedTuple):
         """A few chunks outside a sample of whole chunks, spread over its rows and its columns."""
         rows, cols = (np.flatnonzero(~hit) for hit in map(_blocks_hit, self[:2], (matrix.rows, matrix.cols)))
         count = min(int(HELD_OUT * chunks_read), len(rows) * len(cols), 256)
-        i, j = np.divmod(stratified(stream(seed, "held out"), len(rows) * len(cols), count), max(len(cols), 1))
+        i, j = stratified_cells(stream(seed, "held out"), (len(rows), len(cols)), count)
         return [Patch((int(row),), (int(col),)) for row, col in zip(rows[i], cols[j], strict=True)]
 
 

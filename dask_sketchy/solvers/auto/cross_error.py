@@ -12,7 +12,7 @@ from dask_sketchy.engine.sweep import Fold, State, Tile
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.linalg.core import Factors
 from dask_sketchy.linalg.dense import eps, norm
-from dask_sketchy.linalg.random import stratified, stream
+from dask_sketchy.linalg.random import stratified_cells, stream
 from dask_sketchy.solvers.auto.fit import Fit
 from dask_sketchy.solvers.auto.layout import Bands
 from dask_sketchy.solvers.auto.one_side import warn_if_unlike
@@ -46,17 +46,18 @@ class Probing(Generic[State]):
         return inner, [probed for _, some in states for probed in some]
 
 
-def chunks_to_test(seed: int, matrix: Matrix, unread_rows: Bands, chosen_cols: Band, count: int) -> list[Patch]:
-    """`count` chunks spread over what the cross leaves. Those of one column block make one task."""
-    rows, cols = _unread(matrix, unread_rows, chosen_cols)
-    i, j = np.divmod(stratified(stream(seed, "tests"), len(rows) * len(cols), count), len(cols))
-    bands = {int(cols[col]): as_band(rows[i[j == col]]) for col in np.unique(j)}
-    return [Patch(band, (col,), down=len(band)) for col, band in bands.items()]
-
-
-def _unread(matrix: Matrix, unread_rows: Bands, chosen_cols: Band) -> list[np.ndarray]:
+def unread_blocks(matrix: Matrix, unread_rows: Bands, chosen_cols: Band) -> list[np.ndarray]:
+    """The row blocks and the column blocks that a cross leaves."""
     rows = np.concatenate([np.asarray(band, np.int64) for band in unread_rows])
     return [rows, np.setdiff1d(np.arange(matrix.cols.blocks), chosen_cols)]
+
+
+def chunks_to_test(seed: int, unread: list[np.ndarray], count: int) -> list[Patch]:
+    """`count` chunks spread over the unread blocks. Those of one column block make one task."""
+    rows, cols = unread
+    i, j = stratified_cells(stream(seed, "tests"), (len(rows), len(cols)), count)
+    bands = {int(cols[col]): as_band(rows[i[j == col]]) for col in np.unique(j)}
+    return [Patch(band, (col,), down=len(band)) for col, band in bands.items()]
 
 
 class Probes:
@@ -75,8 +76,8 @@ class Probes:
         return state
 
     def test(self, unread_rows: Bands, chosen_cols: Band, count: int) -> None:
-        self._unread = _unread(self._matrix, unread_rows, chosen_cols)
-        self.sweep("test_chunks", None, chunks_to_test(self._run.seed, self._matrix, unread_rows, chosen_cols, count))
+        self._unread = unread_blocks(self._matrix, unread_rows, chosen_cols)
+        self.sweep("test_chunks", None, chunks_to_test(self._run.seed, self._unread, count))
 
     def judged(self, fit: Fit, request: Request) -> Fit:
         """The fit, cut to the smallest rank that meets the request, with its residual and norm estimated."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from dask_sketchy.linalg.dense import double
 from dask_sketchy.solvers.auto.cross import Cross, chosen_cross
-from dask_sketchy.solvers.auto.cross_error import chunks_to_test
+from dask_sketchy.solvers.auto.cross_error import chunks_to_test, unread_blocks
 from dask_sketchy.solvers.auto.layout import Stripes
 from dask_sketchy.solvers.auto.one_side import in_two, one_side
 from dask_sketchy.solvers.auto.route import Problem, Route, lines
@@ -54,7 +54,7 @@ def _cross(problem: Problem, stripes: Stripes, rank: int, budget: int) -> Route 
         f"With read={request.read:g}, {cross.rows} of the {matrix.rows.blocks} stripes of whole {lines(matrix)} "
         f"are read, and of each other stripe the {cross.cols} chunks in {matrix.cols.blocks} that best predict it.",
         matrix,
-        sample + columns + chunks_to_test(0, matrix, rest, range(cross.cols), cross.tests),
+        sample + columns + chunks_to_test(0, unread_blocks(matrix, rest, range(cross.cols)), cross.tests),
         held + coefficients + model,
         per_task,
         lambda run, preparation: chosen_cross(run, stripes, cross, request, preparation),
