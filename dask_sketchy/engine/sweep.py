@@ -28,7 +28,10 @@ this_thread = threading.local()
 
 @dataclass
 class Tile:
-    """Rows × columns of the matrix, in the working dtype, finite, and valid until the next tile is read."""
+    """Rows × columns of the matrix: finite, and valid until the next tile is read.
+
+    It is in the working dtype, unless its fold `takes_integers`.
+    """
 
     matrix: Matrix
     rows: Band
