@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import dask.array as da
 import h5py
@@ -12,6 +13,7 @@ from dense import counted, decaying
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn import datasets, decomposition
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -264,6 +266,7 @@ def test_transposed_features_are_refused():
 def test_without_the_extras_the_names_are_there_and_say_what_to_install(tmp_path):
     program = """
 import sys
+from pathlib import Path
 sys.modules.update(sklearn=None, matplotlib=None, xarray=None)
 import pydoc, dask_sketchy
 from dask_sketchy import *
@@ -277,3 +280,12 @@ for use in (PCA, lambda: plot.spectrum(result), lambda: plot.report(result, "r.h
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=tmp_path)
     assert done.stdout.split() == ["sklearn", "plot", "plot", "formats"], done.stderr
+
+
+def test_a_pca_that_release_94c5397_pickled_still_works():
+    X = np.sin(np.arange(400.0).reshape(50, 8) ** 2)  # it has seen the first 30 rows
+    pca = pickle.loads((Path(__file__).parents[1] / "samples/pca-v1.pickle").read_bytes())
+    expected = decomposition.PCA(3, whiten=True)
+    np.testing.assert_allclose(pca.transform(X), expected.fit(X[:30]).transform(X), atol=1e-10)
+    np.testing.assert_allclose(pca.partial_fit(X[30:]).transform(X), expected.fit(X).transform(X), atol=1e-10)
+    np.testing.assert_allclose(clone(pca).fit(X).components_, expected.components_, atol=1e-10)

@@ -252,8 +252,7 @@ def sample_call(folder, monkeypatch, **options):
 
 
 def test_a_checkpoint_of_format_1_still_resumes(tmp_path, monkeypatch):
-    """If this release's fold differs from the sample's, the two saved tasks must be redone, not misread."""
     resumed = sample_call(tmp_path / "1", monkeypatch, checkpoint=shutil.copytree(SAMPLE, tmp_path / "checkpoint"))
     assert resumed.seed == 5
-    assert [len(Packed.read(path).arrays) > 0 for path in SAMPLE.rglob("*.task")] == [True, True]
+    assert resumed.reads.chunks == 2  # the sample has finished the other two
     assert_same(resumed, sample_call(tmp_path / "2", monkeypatch, seed=5))
