@@ -23,8 +23,7 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Sweep
 from dask_sketchy.engine.tasks import Work
 from dask_sketchy.solvers.auto.planner import choose
-from dask_sketchy.solvers.auto.request import Request
-from dask_sketchy.solvers.auto.route import Problem
+from dask_sketchy.solvers.auto.problem import Problem
 
 CASE = CASES["spectra"]
 
@@ -70,10 +69,9 @@ def planning(shape=(25_000_000, 100_000), chunks=(500, 500), rank=10) -> None:
         zarr.create_array(folder, shape=shape, chunks=chunks, dtype="float32")
         start = time.process_time()
         matrix = sk.open_matrix(folder)
-        run = Run(matrix, {}, memory="64GB")
-        request = Request.checked(matrix, rank, None, None, "both", False, False, "raise")
-        route = choose(Problem(matrix, run.dtype, request, run.memory, run.limit))
-        graph = Cluster(client).graph(Work(Sweep("sweep", route.matrix, run.dtype, None)), route.patches)
+        run = Run(matrix, {"rank": rank, "energy": None, "read": 1, "vectors": "both"}, memory="64GB")
+        method = choose(Problem.of(run, None))
+        graph = Cluster(client).graph(Work(Sweep("sweep", method.view.matrix, run.dtype, None)), method.cost.patches)
         tasks = graph.tasks | receipts_for(graph)
         size = len(pickle.dumps(tasks))
         seconds, peak = time.process_time() - start, _peak_memory()

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from dask_sketchy.results.store import load as load
     from dask_sketchy.solvers.auto.svd import plan as plan
     from dask_sketchy.solvers.auto.svd import svd as svd
-    from dask_sketchy.solvers.baselines import baseline_svd as baseline_svd
     from dask_sketchy.solvers.exact_error import exact_error as exact_error
-    from dask_sketchy.solvers.sketchy import sketchy_svd as sketchy_svd
-    from dask_sketchy.solvers.sketchy_core import sketch as sketch
-    from dask_sketchy.solvers.sketchy_core import sketchy_core_svd as sketchy_core_svd
-    from dask_sketchy.solvers.streaming import StreamingSketch as StreamingSketch
+    from dask_sketchy.solvers.paper.baselines import baseline_svd as baseline_svd
+    from dask_sketchy.solvers.paper.lazy_sketch import sketch as sketch
+    from dask_sketchy.solvers.paper.sketchy import sketchy_svd as sketchy_svd
+    from dask_sketchy.solvers.paper.sketchy_core import sketchy_core_svd as sketchy_core_svd
+    from dask_sketchy.solvers.paper.streaming import StreamingSketch as StreamingSketch
     from dask_sketchy.storage.matrix import Matrix as Matrix
     from dask_sketchy.storage.opening import open_matrix as open_matrix
 
@@ -34,8 +34,8 @@ _HOMES = {
     "PCA": "analysis.pca",
     "Result": "results.result",
     "SketchyWarning": "errors",
-    "StreamingSketch": "solvers.streaming",
-    "baseline_svd": "solvers.baselines",
+    "StreamingSketch": "solvers.paper.streaming",
+    "baseline_svd": "solvers.paper.baselines",
     "connect": "engine.connect",
     "exact_error": "solvers.exact_error",
     "incoherence": "analysis.vectors",
@@ -44,9 +44,9 @@ _HOMES = {
     "plan": "solvers.auto.svd",
     "plot": "plot",
     "scree": "analysis.scree",
-    "sketch": "solvers.sketchy_core",
-    "sketchy_core_svd": "solvers.sketchy_core",
-    "sketchy_svd": "solvers.sketchy",
+    "sketch": "solvers.paper.lazy_sketch",
+    "sketchy_core_svd": "solvers.paper.sketchy_core",
+    "sketchy_svd": "solvers.paper.sketchy",
     "svd": "solvers.auto.svd",
     "theory": "theory",
 }

@@ -12,7 +12,7 @@ from dask_sketchy import theory
 from dask_sketchy.linalg.dense import residual_norm
 from dask_sketchy.linalg.maps import KINDS
 from dask_sketchy.linalg.qr import orthonormal
-from dask_sketchy.solvers.baselines import ALGORITHMS
+from dask_sketchy.solvers.paper.baselines import ALGORITHMS
 
 
 def errors(case: Case):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dask_sketchy.solvers.arguments import positive_number, whole_number
-from dask_sketchy.solvers.sizes import Ratio, Ratios, checked_ratios, checked_shape, whole_sizes
+from dask_sketchy.solvers.paper.sizes import Ratio, Ratios, checked_ratios, checked_shape, whole_sizes
 
 
 class Constants(NamedTuple):

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_sketchy.engine.rowwise import rows_later, rows_now
-from dask_sketchy.engine.sweep import Sweep, Tile
-from dask_sketchy.solvers.auto.preparation import Preparation, Prepared
+from dask_sketchy.engine.lazy import lazy_arrays, row_groups
+from dask_sketchy.engine.sweep import Outcome, Sweep
+from dask_sketchy.engine.tiling import Patch, cut_all, tile_blocks
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.tile import Tile
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
@@ -59,15 +61,24 @@ def in_memory(matrix: Matrix) -> bool:
 def scores(matrix: Matrix, basis: np.ndarray, mean: np.ndarray, *, fill: bool, lazy: bool, memory: int | None) -> Any:
     """In the dtype of `basis`. Columns whose mean is NaN are ignored, and rows with no other entry score NaN."""
     present = ~np.isnan(mean)
-    fold = Prepared(ScoresFold(np.nan_to_num(basis), present), Preparation(center=True, mean=np.nan_to_num(mean)))
-    sweep = Sweep("pca_transform", matrix, basis.dtype, fold)
+    fold, tile = ScoresFold(np.nan_to_num(basis), present), tile_blocks(matrix, memory)
+    sweep = Sweep("pca_transform", matrix, basis.dtype, fold, Preparation(center=True, mean=np.nan_to_num(mean)))
     assemble = partial(_assemble, features=int(present.sum()), fill=fill)
     if lazy:
-        return rows_later(sweep, assemble, basis.shape[1], memory)
-    return rows_now(sweep, assemble, memory)
+        groups, heights = row_groups(matrix, tile)
+        return lazy_arrays(sweep, groups, assemble, {"scores": (heights, basis.shape[1])})["scores"]
+    # An array in memory is folded in this thread, which takes less time than sending it to a cluster.
+    patches = cut_all(matrix, tile)
+    return assemble(sweep, patches, sweep.merge(*map(sweep.fold_patch, patches)))["scores"]
 
 
-def _assemble(matrix: Matrix, state: Scores, rows: range, *, features: int, fill: bool) -> np.ndarray:
+def _assemble(
+    sweep: Sweep[Scores], patches: list[Patch], outcome: Outcome[Scores], *, features: int, fill: bool
+) -> dict[str, np.ndarray]:
+    matrix, state = sweep.matrix, outcome.state
+    blocks = range(min(patch.rows[0] for patch in patches), max(patch.rows[-1] for patch in patches) + 1)
+    start = matrix.rows.count(range(blocks.start))
+    rows = range(start, start + matrix.rows.count(blocks))
     first = next(iter(state.values()))
     out = np.zeros((len(rows), first.scores.shape[1]), first.scores.dtype)
     gaps, column = np.zeros((2, len(rows)), np.int64)
@@ -84,4 +95,4 @@ def _assemble(matrix: Matrix, state: Scores, rows: range, *, features: int, fill
             f"{rows.start} to {rows.stop - 1}, one of them at {matrix.locate(rows[row], int(column[row]))}. "
             'Fill them in, or use missing="mean" to count each as its feature\'s mean.'
         )
-    return out
+    return {"scores": out}

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from dask_sketchy.linalg.core import Basis
 from dask_sketchy.linalg.dense import column_norms, double, eps, phase
+from dask_sketchy.linalg.factors import Basis
 from dask_sketchy.storage.memory import plain
 from dask_sketchy.text import format_shape
 

@@ -8,6 +8,7 @@ begins with its kind.
 import json
 import types
 import zipfile
+from collections.abc import Callable
 from dataclasses import MISSING, fields, is_dataclass
 from importlib import import_module
 from pathlib import Path
@@ -21,6 +22,9 @@ FORMAT_VERSION = 1
 ROUNDING = 256  # in units of an array's precision: what another BLAS may change, and far less than a sign
 _PACKAGE = f"{__name__.partition('.')[0]}."
 _SEQUENCES = {"list": list, "tuple": tuple}
+
+Builder = Callable[[str, str, dict[str, Any]], Any]
+"""Makes a record from its module, its class's name and its fields."""
 
 
 class Packed(NamedTuple):
@@ -54,8 +58,9 @@ def pack(value: Any) -> Packed:
     return Packed(_encode(value, arrays), arrays)
 
 
-def unpack(packed: Packed) -> Any:
-    return _decode(packed.tree, packed.arrays)
+def unpack(packed: Packed, build: Builder | None = None) -> Any:
+    """The value that was packed. `build` makes its records, if `record` alone will not do."""
+    return _decode(packed.tree, packed.arrays, build or record)
 
 
 def nbytes(value: Any) -> int:
@@ -90,7 +95,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     return ["object", _encode(value.__reduce_ex__(4)[:3], arrays)]
 
 
-def _decode(node: Any, arrays: list[np.ndarray]) -> Any:
+def _decode(node: Any, arrays: list[np.ndarray], build: Builder) -> Any:
     match node:
         case None | int() | str():
             return node
@@ -105,20 +110,21 @@ def _decode(node: Any, arrays: list[np.ndarray]) -> Any:
         case ["dtype", name]:
             return np.dtype(name)
         case ["list" | "tuple" as kind, *parts]:
-            return _SEQUENCES[kind](_decode(part, arrays) for part in parts)
+            return _SEQUENCES[kind](_decode(part, arrays, build) for part in parts)
         case ["dict", *pairs]:
-            return {_decode(key, arrays): _decode(part, arrays) for key, part in pairs}
+            return {_decode(key, arrays, build): _decode(part, arrays, build) for key, part in pairs}
         case ["record", module, name, parts]:
-            return _record(module, name, {field: _decode(part, arrays) for field, part in parts.items()})
+            return build(module, name, {field: _decode(part, arrays, build) for field, part in parts.items()})
     raise ValueError(f"A {node[0]!r} is not plain data.")
 
 
-def _fields(record: Any) -> dict[str, Any]:
-    names = [field.name for field in fields(record)] if is_dataclass(record) else record._fields
-    return {name: getattr(record, name) for name in names}
+def _fields(value: Any) -> dict[str, Any]:
+    """A dataclass's field with compare=False is not packed, so it may change without discarding saved work."""
+    names = [field.name for field in fields(value) if field.compare] if is_dataclass(value) else value._fields
+    return {name: getattr(value, name) for name in names}
 
 
-def _record(module: str, name: str, parts: dict[str, Any]) -> Any:
+def record(module: str, name: str, parts: dict[str, Any]) -> Any:
     """An instance of one of this package's own records, which must still have these fields. New ones need a default."""
     ours = module.startswith(_PACKAGE) and "__" not in module
     cls: Any = getattr(import_module(module), name) if ours else None
@@ -128,10 +134,10 @@ def _record(module: str, name: str, parts: dict[str, Any]) -> Any:
         parts = {field.name: field.default for field in fields(cls) if field.default is not MISSING} | parts
     if not is_dataclass(cls) or {field.name for field in fields(cls)} != set(parts):
         raise ValueError(f"{module}.{name} with {sorted(parts)} is not a record of this release.")
-    record: Any = object.__new__(cls)  # type: ignore[arg-type]
+    instance: Any = object.__new__(cls)  # type: ignore[arg-type]
     for field, part in parts.items():
-        object.__setattr__(record, field, part)
-    return record
+        object.__setattr__(instance, field, part)
+    return instance
 
 
 def _read_array(file: zipfile.ZipFile, name: str) -> np.ndarray:

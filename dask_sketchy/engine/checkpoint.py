@@ -4,9 +4,9 @@ In the folder `sketchy-checkpoint`, `run.json` holds the call, the data's identi
 For sweep 0, say, `0.fold` describes the fold and its tiles, `0-TOKEN-7.task` is the outcome of task 7, and
 `0-TOKEN-all.task` replaces the tasks once they are merged. TOKEN is drawn for that one fold.
 
-Saved work is used only by a fold with the same class, field names and values, to rounding; the rest is
-recomputed. So a release that changes what a state means must rename its fold or a field. Older checkpoints
-then still open, keep their seed and plan, and are never misread.
+Saved work is used only by a sweep with the same preparation and the same fold: its class, field names and
+values, to rounding. The rest is recomputed. So a release that changes what a state means must rename its fold
+or a field, and one that only moves or reshapes a record must say so in upgrade.py.
 """
 
 import json
@@ -23,9 +23,10 @@ from typing import Any
 
 from dask_sketchy.atomic import whole_file
 from dask_sketchy.engine import settings
-from dask_sketchy.engine.archive import Packed, pack, unpack
+from dask_sketchy.engine.archive import Packed, pack
 from dask_sketchy.engine.sweep import Outcome, Sweep
 from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.engine.upgrade import upgraded_outcome, upgraded_sweep
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.text import printable
 from dask_sketchy.version import __version__
@@ -35,42 +36,45 @@ FORMAT_VERSION = 1
 FOLDER = "sketchy-checkpoint"
 _OURS = re.compile(r"(lock|run\.json|\d+\.fold|\d+-[\da-f]{32}-(\d+|all)\.task)(\.[\da-f]{32}\.partial)?")
 
-_finished: ContextVar["list[Keeper] | None"] = ContextVar("finished", default=None)
+_finished: ContextVar["list[CheckpointFolder] | None"] = ContextVar("finished", default=None)
 
 
 @contextmanager
 def kept_until_saved() -> Iterator[None]:
     """Put off removing the checkpoints of finished runs until this block, which saves their results, ends well."""
-    keepers: list[Keeper] = []
-    token = _finished.set(keepers)
+    folders: list[CheckpointFolder] = []
+    token = _finished.set(folders)
     try:
         yield
     finally:
         _finished.reset(token)
-    for keeper in keepers:
-        keeper.remove()
+    for folder in folders:
+        folder.remove()
 
 
 @dataclass(frozen=True)
-class Premises:
-    """With the matrix and the call, these decide the plan."""
+class PlanInputs:
+    """With the matrix and the call, these decide the plan. A resumed run takes them from its checkpoint."""
 
     seed: int
     memory: int
+    """The bytes to plan for: `limit`, or else what the machine can spare."""
     limit: int | None
+    """The limit that the user set, if any. Only this shapes the tiles, so that results do not depend on the machine."""
 
 
 @dataclass(frozen=True)
-class Shelf:
+class SavedTasks:
     """Where the tasks of one sweep keep their outcomes. Workers write here themselves."""
 
     folder: str
     prefix: str
+    column_blocks: int
 
     def load(self, task: int | str) -> Outcome[Any] | None:
         """None if it was never saved, is torn, or is in a shape that this release does not use."""
         with suppress(Exception):  # zip, JSON and NumPy each have exceptions of their own
-            return unpack(Packed.read(self._path(task)))
+            return upgraded_outcome(Packed.read(self._path(task)), range(self.column_blocks))
         return None
 
     def save(self, task: int | str, outcome: Outcome[Any]) -> None:
@@ -81,7 +85,7 @@ class Shelf:
         return Path(self.folder, f"{self.prefix}-{task}.task")
 
 
-class Keeper:
+class CheckpointFolder:
     """One run's checkpoint. It writes nothing before `claim`."""
 
     def __init__(self, where: str | os.PathLike[str], matrix: Matrix, call: dict[str, Any]) -> None:
@@ -93,7 +97,7 @@ class Keeper:
         self._made = 0  # how many of the folders above `folder` were made for it
         self._sweeps = 0
         self._lock = ExitStack()
-        self.premises = self._recall()
+        self.inputs = self._recall()
 
     def require(self, name: str, kept: object, given: object) -> None:
         """Refuse a setting that differs from the checkpoint's."""
@@ -112,30 +116,32 @@ class Keeper:
                 "wait for it, or give this run a folder of its own."
             )
 
-    def next_shelf(self, sweep: Sweep[Any], patches: list[Patch], premises: Premises) -> Shelf:
-        """The shelf of the run's next sweep: as an earlier attempt left it, if that had the same fold."""
-        if self.premises is None:
-            self._begin(premises)
+    def next_sweep(self, sweep: Sweep[Any], patches: list[Patch], inputs: PlanInputs) -> SavedTasks:
+        """Where the next sweep saves its tasks. It has an earlier attempt's, if that made the same sweep."""
+        if self.inputs is None:
+            self._begin(inputs)
         number, self._sweeps = self._sweeps, self._sweeps + 1
         path, tiles = self.folder / f"{number}.fold", [(p.rows, p.cols, p.down, p.across) for p in patches]
-        fold = pack((sweep.matrix.flipped, sweep.dtype, tiles, sweep.fold))
+        described = pack(
+            (sweep.matrix.flipped, sweep.dtype, tiles, sweep.fold, sweep.preparation.fingerprint(), sweep.probe)
+        )
         with suppress(Exception):  # absent or torn
             (prefix, tree), arrays = Packed.read(path)
-            if _OURS.fullmatch(f"{prefix}-all.task") and fold.resembles(Packed(tree, arrays)):
-                return Shelf(str(self.folder), prefix)
+            if _OURS.fullmatch(f"{prefix}-all.task") and described.resembles(upgraded_sweep(Packed(tree, arrays))):
+                return SavedTasks(str(self.folder), prefix, sweep.matrix.cols.blocks)
         prefix = f"{number}-{uuid.uuid4().hex}"
         with _writing(self.folder):
             self._delete(f"{number}-*")
-            Packed([prefix, fold.tree], fold.arrays).write(path)
-        return Shelf(str(self.folder), prefix)
+            Packed([prefix, described.tree], described.arrays).write(path)
+        return SavedTasks(str(self.folder), prefix, sweep.matrix.cols.blocks)
 
-    def saved_tasks(self, shelf: Shelf) -> set[int]:
-        return {int(path.stem.rpartition("-")[2]) for path in self._files(f"{shelf.prefix}-[0-9]*.task")}
+    def task_numbers(self, saved: SavedTasks) -> set[int]:
+        return {int(path.stem.rpartition("-")[2]) for path in self._files(f"{saved.prefix}-[0-9]*.task")}
 
-    def save_merged(self, shelf: Shelf, outcome: Outcome[Any]) -> None:
+    def save_merged(self, saved: SavedTasks, outcome: Outcome[Any]) -> None:
         """Later folds are made from this, and a merge repeated elsewhere might choose other signs."""
-        shelf.save("all", outcome)
-        self._delete(f"{shelf.prefix}-[0-9]*")
+        saved.save("all", outcome)
+        self._delete(f"{saved.prefix}-[0-9]*")
 
     def release(self, finished: bool) -> None:
         with self._lock:
@@ -151,12 +157,12 @@ class Keeper:
             for folder in (self.folder, *self.folder.parents[: self._made]):
                 folder.rmdir()
 
-    def _recall(self) -> Premises | None:
+    def _recall(self) -> PlanInputs | None:
         """What an earlier attempt planned by, if it was an attempt at this run."""
         try:
             kept = json.loads((self.folder / "run.json").read_bytes())
             if (version := kept["format_version"]) == FORMAT_VERSION:
-                premises, data, call = Premises(**kept["premises"]), kept["data"], dict(kept["call"])
+                inputs, data, call = PlanInputs(**kept["premises"]), kept["data"], dict(kept["call"])
                 self._made = int(kept["folders_made"])
         except (OSError, ValueError, KeyError, TypeError):
             return None
@@ -166,16 +172,16 @@ class Keeper:
             raise self._refusal("is for other data, or the data has changed since. Give another folder")
         for name, given in self._run["call"].items():  # type: ignore[union-attr]
             self.require(name, call.get(name, given), given)  # a later release may have more settings
-        return premises
+        return inputs
 
-    def _begin(self, premises: Premises) -> None:
+    def _begin(self, inputs: PlanInputs) -> None:
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": f"dask-sketchy {__version__}"}
-        record = header | self._run | {"premises": asdict(premises), "folders_made": self._made}
+        record = header | self._run | {"premises": asdict(inputs), "folders_made": self._made}
         with _writing(self.folder):
             self._delete("[0-9]*")
             with whole_file(self.folder / "run.json") as stream:
                 stream.write(json.dumps(record, indent=1).encode())
-        self.premises = premises
+        self.inputs = inputs
 
     def _files(self, pattern: str) -> list[Path]:
         return [path for path in self.folder.glob(pattern) if _OURS.fullmatch(path.name)]

@@ -3,48 +3,61 @@
 import operator
 import uuid
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dask_sketchy.engine.executors import Executor
-from dask_sketchy.engine.missing import refuse_gaps, survey
-from dask_sketchy.engine.sweep import State, Sweep
+from dask_sketchy.engine.executors import current_executor
+from dask_sketchy.engine.sweep import Outcome, State, Sweep
 from dask_sketchy.engine.tasks import Done, Work
-from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.engine.tiling import Patch, cut, cut_all
+from dask_sketchy.storage.matrix import Matrix
 
 if TYPE_CHECKING:
     import dask.array
 
-Outputs = Callable[[Sweep[State], State], dict[str, np.ndarray]]
+Outputs = Callable[[Sweep[State], list[Patch], Outcome[State]], dict[str, np.ndarray]]
+"""Gives one block of each output, from the outcome of one group of patches."""
 
 
 def lazy_arrays(
-    executor: Executor,
     sweep: Sweep[State],
-    patches: list[Patch],
+    groups: list[list[Patch]],
     outputs: Outputs[State],
-    shapes: dict[str, tuple[int, int]],
+    chunks: dict[str, tuple[tuple[int, ...], int]],
 ) -> dict[str, "dask.array.Array"]:
-    """One array for each of the `outputs` that the final state gives, all of one graph."""
+    """Arrays of one graph, with a block of rows for each group. `chunks` has each one's block heights and width.
+
+    A block needs only its own group, so a slice of an array reads a slice of the matrix.
+    """
     import dask.array as da
 
-    graph, token = executor.graph(Work(sweep), patches), uuid.uuid4().hex
-    last = f"{sweep.name}_assemble-{token}"
-    tasks = graph.tasks | {
-        last: Task(last, _finish, TaskRef(graph.shared), TaskRef(graph.root), tuple(patches), outputs)
+    graph = current_executor().graph(Work(sweep), [patch for group in groups for patch in group])
+    tasks, token = graph.tasks, uuid.uuid4().hex
+    for number, (start, stop) in enumerate(pairwise(accumulate(map(len, groups), initial=0))):
+        parts = map(TaskRef, graph.leaves[start:stop] if len(groups) > 1 else [graph.root])
+        blocks = (f"assemble_{sweep.name}-{token}", number)
+        tasks[blocks] = Task(blocks, _blocks, TaskRef(graph.shared), outputs, tuple(groups[number]), *parts)
+        for name in chunks:
+            key = (f"{sweep.name}_{name}-{token}", number, 0)
+            tasks[key] = Task(key, operator.getitem, TaskRef(blocks), name)
+    return {
+        name: da.Array(tasks, f"{sweep.name}_{name}-{token}", (heights, (width,)), meta=np.empty((0, 0), sweep.dtype))
+        for name, (heights, width) in chunks.items()
     }
-    arrays = {}
-    for name, shape in shapes.items():
-        key = (f"{sweep.name}_{name}-{token}", 0, 0)
-        tasks[key] = Task(key, operator.getitem, TaskRef(last), name)
-        arrays[name] = key[0], tuple((length,) for length in shape)
-    return {name: da.Array(tasks, *layout, meta=np.empty((0, 0), sweep.dtype)) for name, layout in arrays.items()}
 
 
-def _finish(work: Work, done: Done, patches: tuple[Patch, ...], outputs: Outputs[Any]) -> Any:
-    sweep, outcome = work.sweep, done.outcome
-    tiles = (tile for patch in patches for tile in patch.tiles())
-    refuse_gaps(sweep.matrix, survey(sweep.matrix, tiles, outcome.holes))
-    return outputs(sweep, outcome.state)
+def row_groups(matrix: Matrix, tile: tuple[int, int]) -> tuple[list[list[Patch]], tuple[int, ...]]:
+    """One pass as groups of patches, each of which covers a run of adjacent rows, and the heights of those runs."""
+    step = matrix.rows.blocks // matrix.rows.grid[0]  # the rows of one chunk of the first row axis are adjacent
+    starts = sorted({patch.rows[0] // step * step for patch in cut_all(matrix, tile)})
+    slabs = [range(start, stop) for start, stop in pairwise([*starts, matrix.rows.blocks])]
+    groups = [cut(matrix, slab, range(matrix.cols.blocks), tile, least=4) for slab in slabs]
+    return groups, tuple(map(matrix.rows.count, slabs))
+
+
+def _blocks(work: Work, outputs: Outputs[Any], patches: tuple[Patch, ...], *parts: Done) -> dict[str, np.ndarray]:
+    # Merging copies the states, so `outputs` may empty the one that it is given.
+    return outputs(work.sweep, list(patches), work.sweep.merge(*(part.outcome for part in parts)))

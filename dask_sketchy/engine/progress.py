@@ -19,14 +19,14 @@ class Meter:
         self._bar: _TerminalBar | NotebookBar | None = None
         self.done = self.total = 0
 
-    def stage(self, name: str, total: int) -> None:
-        """A sweep begins, and the whole run is now expected to read `total` chunks."""
-        self.total = total
+    def stage(self, name: str, chunks: int) -> None:
+        """A sweep of this many chunks begins. The total grows if the sweep was not expected."""
+        self.total = max(self.total, self.done + chunks)
         if in_notebook():
             shield_workers()
         self._bar = self._bar or self._new_bar(name)
         if self._bar:
-            self._bar.stage(name, total)
+            self._bar.stage(name, self.total)
 
     def advance(self, chunks: int) -> None:
         self.done += chunks

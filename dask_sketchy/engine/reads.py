@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.operand.view import View
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
 
@@ -26,6 +27,27 @@ class Reads:
 
     def __str__(self) -> str:
         return f"{self.chunks} of {self.total_chunks} chunks ({self.chunks / max(self.total_chunks, 1):.0%})"
+
+
+class ReadLog:
+    """The patches that a run has read from storage."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+        self._patches: list[Patch] = []
+
+    def add(self, view: View, patches: list[Patch]) -> None:
+        self._patches += [Patch(*view.sides(patch.rows, patch.cols)) for patch in patches]
+
+    def reads(self) -> Reads:
+        matrix, patches = self._matrix, self._patches
+        chunks, size = sum(patch.chunks for patch in patches), count_entries(matrix, patches) * matrix.dtype.itemsize
+        return Reads(chunks, matrix.total_chunks, size, read_map(matrix, patches))
+
+
+def count_entries(matrix: Matrix, patches: list[Patch]) -> int:
+    rows, cols = cache(matrix.rows.count), cache(matrix.cols.count)  # most patches share one of their bands
+    return sum(rows(patch.rows) * cols(patch.cols) for patch in patches)
 
 
 def read_map(matrix: Matrix, patches: list[Patch]) -> np.ndarray:

@@ -5,7 +5,6 @@ import os
 import secrets
 from collections.abc import Container
 from contextlib import ExitStack
-from functools import cache, cached_property
 from types import TracebackType
 from typing import Any, Self
 
@@ -13,17 +12,20 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_sketchy.engine import settings
-from dask_sketchy.engine.checkpoint import Keeper, Premises
-from dask_sketchy.engine.executors import current_executor
-from dask_sketchy.engine.missing import Holes, Presence, survey
+from dask_sketchy.engine.checkpoint import CheckpointFolder, PlanInputs
+from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.executors import Executor, current_executor
+from dask_sketchy.engine.missing import Presence
 from dask_sketchy.engine.progress import Meter, Progress
-from dask_sketchy.engine.reads import Reads, read_map
-from dask_sketchy.engine.sweep import Fold, Outcome, State, Sweep
+from dask_sketchy.engine.reads import ReadLog, Reads
+from dask_sketchy.engine.sweep import Fold, HolesByTile, Outcome, State, Sweep, presence_in
 from dask_sketchy.engine.tasks import Work
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.errors import warn
-from dask_sketchy.storage.buffers import Spares
-from dask_sketchy.storage.grid import Band
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.probes import Probe
+from dask_sketchy.operand.view import View
+from dask_sketchy.storage.buffers import BufferPool
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.text import format_bytes
 
@@ -31,11 +33,9 @@ Checkpoint = str | os.PathLike[str] | None
 
 
 class Run:
-    """A context in which a solver sweeps a matrix. It keeps the count of reads and of missing entries.
+    """A context in which a solver sweeps a matrix. Nothing is written before the context is entered.
 
     `call` is the solver's name and its checked arguments, in plain JSON types; the result records it.
-    With a checkpoint that an earlier attempt left, `seed`, `limit` and `memory` are that attempt's, so the
-    solver makes the same plan. Nothing is written before the context is entered.
     """
 
     def __init__(
@@ -48,114 +48,126 @@ class Run:
         memory: int | str | None = None,
         progress: Progress = None,
         checkpoint: Checkpoint = None,
+        executor: Executor | None = None,
     ) -> None:
         self.matrix = matrix
         self.dtype = working_dtype(matrix.dtype, dtype)
-        self.call = call | {"dtype": self.dtype.name}
-        self.seed = checked_seed(seed)
-        self.limit = self._limit_here = settings.memory_limit(memory)
-        """The explicit limit, which shapes the tiles. `memory` falls back on what there is."""
-        self.meter = Meter(progress)
-        self.executor = current_executor()
-        self._keeper = None if checkpoint is None else Keeper(checkpoint, matrix, self.call)
-        if self._keeper and (kept := self._keeper.premises):
+        self.call: dict[str, Any] = call | {"dtype": self.dtype.name}
+        drawn, self._limit = checked_seed(seed), settings.memory_limit(memory)
+        self._meter = Meter(progress)
+        self.executor = executor or current_executor()
+        self._checkpoint = None if checkpoint is None else CheckpointFolder(checkpoint, matrix, self.call)
+        self._resumed = self._checkpoint.inputs if self._checkpoint else None
+        if self._checkpoint and self._resumed:
             if seed is not None:
-                self._keeper.require("seed", kept.seed, self.seed)
+                self._checkpoint.require("seed", self._resumed.seed, drawn)
             if memory is not None:
-                self._keeper.require("memory", kept.limit, self.limit)
-            self.seed, self.limit, self.memory = kept.seed, kept.limit, kept.memory
-        self.planned_chunks = 0
-        self.swept_chunks = 0
-        """Chunks folded so far, whether read or restored. Decisions must rest on this, and not on `reads`."""
-        self._patches: list[Patch] = []  # read
-        self._entries = 0
-        self._stack = ExitStack()
-        self._surveyed: Matrix | None = None
-        self._tiles: list[Patch] = []
-        self._holes: dict[tuple[Band, Band], Holes] = {}
+                self._checkpoint.require("memory", self._resumed.limit, self._limit)
+        self.seed = self._resumed.seed if self._resumed else drawn
+        self._log, self._survey, self._stack = ReadLog(matrix), _Survey(View(matrix)), ExitStack()
 
-    @cached_property
-    def memory(self) -> int:
-        """The bytes to plan for."""
-        return self._memory_here()
+    @property
+    def inputs(self) -> PlanInputs:
+        """What to plan by. A resumed run has those of its first attempt, and so makes the same plan."""
+        return self._resumed or PlanInputs(self.seed, self._limit or self.executor.memory(), self._limit)
 
-    def _memory_here(self) -> int:
-        return self._limit_here or self.executor.memory()
+    @property
+    def limit(self) -> int | None:
+        return self.inputs.limit
+
+    @property
+    def passes(self) -> float:
+        """The sweeping so far, in units of the whole matrix. Unlike `reads`, it counts work from a checkpoint."""
+        return self._meter.done / self.matrix.total_chunks
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            if keeper := self._keeper:
-                keeper.claim()
-                stack.push(lambda kind, *details: keeper.release(finished=kind is None))
+            if checkpoint := self._checkpoint:
+                checkpoint.claim()
+                stack.push(lambda kind, *details: checkpoint.release(finished=kind is None))
             stack.callback(self.executor.close)
-            stack.callback(self.meter.close)
-            self.executor.prepare(self.matrix.source, keeper.folder if keeper else None)
+            stack.callback(self._meter.close)
+            self.executor.prepare(self.matrix.source, checkpoint.folder if checkpoint else None)
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._stack.__exit__(kind, error, trace)
 
-    def reserve(self, held: int, per_task: int, what: str, remedy: str) -> None:
-        """Refuse work that cannot fit in memory, and run no more tasks at once than do."""
-        if held + per_task > (memory := self._memory_here()):
+    def reserve(self, cost: Cost, what: str, remedy: str) -> None:
+        """Refuse work that cannot fit in memory, run no more tasks at once than fit, and expect its sweeps."""
+        if cost.memory() > (memory := self._limit or self.executor.memory()):
             raise ValueError(
-                f"{what} would need {format_bytes(held + per_task)}, but memory is limited to "
+                f"{what} would need {format_bytes(cost.memory())}, but memory is limited to "
                 f"{format_bytes(memory)}. {remedy}, or raise `memory`."
             )
-        self.executor.threads = min(self.executor.threads, (memory - held) // max(per_task, 1))
+        self.executor.threads = max(1, min(self.executor.threads, cost.tasks_within(memory)))
+        self._meter.total = self._meter.done + cost.chunks
 
-    def sweep(self, name: str, fold: Fold[State], patches: list[Patch], matrix: Matrix | None = None) -> Outcome[State]:
-        """Fold these patches of the run's matrix, or of its transpose if that is given as `matrix`."""
-        matrix = matrix or self.matrix
-        if not self.swept_chunks:
-            for note in matrix.source.notes():
+    def sweep(
+        self,
+        name: str,
+        fold: Fold[State],
+        patches: list[Patch],
+        view: View | Matrix | None = None,
+        probe: Probe | None = None,
+    ) -> Outcome[State]:
+        """Fold these patches of a view of the run's matrix. By default, that is the matrix as it is stored."""
+        if isinstance(view, Matrix):
+            view = View(view, Preparation(fill=True))
+        view = view or View(self.matrix)
+        if not self._meter.done:
+            for note in self.matrix.source.notes():
                 warn(note)
         if not patches:
             return Outcome(fold.start())
-        self.planned_chunks = max(self.planned_chunks, self.swept_chunks + sum(patch.chunks for patch in patches))
-        self.meter.stage(name.replace("_", " "), self.planned_chunks)
-        outcome, restored = self._outcome(Sweep(name, matrix, self.dtype, fold), patches)
-        self._record(matrix, patches, outcome)
-        self._count(matrix, [patch for number, patch in enumerate(patches) if number not in restored])
+        self._meter.stage(name.replace("_", " "), sum(patch.chunks for patch in patches))
+        outcome, restored = self._outcome(Sweep(name, view.matrix, self.dtype, fold, view.preparation, probe), patches)
+        self._log.add(view, [patch for number, patch in enumerate(patches) if number not in restored])
+        self._survey.add(view, patches, outcome)
         return outcome
 
     def reads(self) -> Reads:
         """What this attempt has read. Work that came from a checkpoint does not count."""
-        chunks, size = sum(patch.chunks for patch in self._patches), self._entries * self.matrix.dtype.itemsize
-        return Reads(chunks, self.matrix.total_chunks, size, read_map(self.matrix, self._patches))
+        return self._log.reads()
 
     def presence(self) -> Presence:
-        """What the entries read so far say of the missing rows and columns of the run's matrix."""
-        matrix = self._surveyed or self.matrix
-        found = survey(matrix, (tile for patch in self._tiles for tile in patch.tiles()), self._holes)
-        return found.transposed() if matrix.flipped else found
+        """Which of the user's rows and columns are present, by what has been read. It refuses unfilled gaps."""
+        return self._survey.presence()
 
     def _outcome(self, sweep: Sweep[State], patches: list[Patch]) -> tuple[Outcome[State], Container[int]]:
         """The sweep's outcome, and the numbers of the patches that an earlier attempt read."""
-        if self._keeper is None:
-            return self.executor.run(Work(sweep, spares=Spares()), patches, self.meter.advance).outcome, ()
-        shelf = self._keeper.next_shelf(sweep, patches, Premises(self.seed, self.memory, self.limit))
-        if outcome := shelf.load("all"):
-            self.meter.advance(outcome.chunks)
+        if self._checkpoint is None:
+            return self.executor.run(Work(sweep, buffers=BufferPool()), patches, self._meter.advance).outcome, ()
+        saved = self._checkpoint.next_sweep(sweep, patches, self.inputs)
+        if outcome := saved.load("all"):
+            self._meter.advance(outcome.chunks)
             return outcome, range(len(patches))
-        earlier = self._keeper.saved_tasks(shelf)
-        done = self.executor.run(Work(sweep, shelf, Spares()), patches, self.meter.advance)
-        self._keeper.save_merged(shelf, done.outcome)
+        earlier = self._checkpoint.task_numbers(saved)
+        done = self.executor.run(Work(sweep, saved, BufferPool()), patches, self._meter.advance)
+        self._checkpoint.save_merged(saved, done.outcome)
         return done.outcome, earlier.intersection(done.restored)
 
-    def _record(self, matrix: Matrix, patches: list[Patch], outcome: Outcome[Any]) -> None:
-        # Once every chunk has been seen, a further pass has nothing to add to the survey.
-        if self.swept_chunks < matrix.total_chunks:
-            self._surveyed = matrix
-            self._tiles += patches
-            self._holes |= outcome.holes
-        self.swept_chunks += outcome.chunks
 
-    def _count(self, matrix: Matrix, patches: list[Patch]) -> None:
-        self._patches += [Patch(p.cols, p.rows) for p in patches] if matrix.flipped else patches
-        rows, cols = cache(matrix.rows.count), cache(matrix.cols.count)  # most patches share one of their bands
-        self._entries += sum(rows(patch.rows) * cols(patch.cols) for patch in patches)
+class _Survey:
+    """Where a run's sweeps have met NaN. Once they have made one whole pass, further ones add nothing."""
+
+    def __init__(self, view: View) -> None:
+        self._view, self._chunks = view, 0
+        self._patches: list[Patch] = []
+        self._holes: HolesByTile = {}
+        self._whole: Presence | None = None
+
+    def add(self, view: View, patches: list[Patch], outcome: Outcome[Any]) -> None:
+        if self._whole is None:
+            self._view, self._chunks = view, self._chunks + outcome.chunks
+            self._patches += patches
+            self._holes |= outcome.holes
+            if self._chunks >= view.matrix.total_chunks:  # so that gaps are refused before any further pass
+                self._whole = self.presence()
+
+    def presence(self) -> Presence:
+        return self._whole or presence_in(self._view, self._patches, self._holes)
 
 
 def working_dtype(stored: np.dtype, asked: DTypeLike | None) -> np.dtype:

@@ -6,57 +6,27 @@ from collections.abc import Generator
 from concurrent.futures import CancelledError
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from dask_sketchy.engine.missing import Holes
+from dask_sketchy.engine.missing import Holes, Presence, refuse_gaps, survey
 from dask_sketchy.engine.tiling import Patch
-from dask_sketchy.linalg.dense import norm
-from dask_sketchy.storage.buffers import Buffer, borrowed
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.probes import Probe, Probed
+from dask_sketchy.operand.tile import Tile
+from dask_sketchy.operand.view import View
+from dask_sketchy.storage.buffers import borrowed
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.reading import read_tiles
 from dask_sketchy.storage.source import Reader
 
 State = TypeVar("State")
+HolesByTile = dict[tuple[Band, Band], Holes]
 
 this_thread = threading.local()
 """An executor may set `this_thread.stop` to an Event, which ends the thread's task at the next tile."""
-
-
-@dataclass
-class Tile:
-    """Rows × columns of the matrix: finite, and valid until the next tile is read.
-
-    It is in the working dtype, unless its fold `takes_integers`.
-    """
-
-    matrix: Matrix
-    rows: Band
-    cols: Band
-    data: np.ndarray
-    norm: float
-    missing: np.ndarray | None
-    """Where `data` has a zero in place of a NaN."""
-    buffer: Buffer
-    cache: dict[Any, Any]
-    """For whatever the fold wants to keep from one tile of a task to the next."""
-
-    @cached_property
-    def row_indices(self) -> np.ndarray:
-        return self.matrix.rows.indices(self.rows)
-
-    @cached_property
-    def col_indices(self) -> np.ndarray:
-        return self.matrix.cols.indices(self.cols)
-
-    def writeable(self) -> np.ndarray:
-        """`data`, copied first if it is the user's own."""
-        if not self.data.flags.writeable:
-            self.data = self.buffer.copy(self.data, self.data.dtype)
-        return self.data
 
 
 class Fold(Protocol[State]):
@@ -76,13 +46,14 @@ class Fold(Protocol[State]):
 
 @dataclass
 class Outcome(Generic[State]):
-    """A fold's state, and the count of what was read to reach it."""
+    """A fold's state, and what the engine noted on the way. `norm` is that of the prepared tiles."""
 
     state: State
     chunks: int = 0
     entries: int = 0
     norm: float = 0.0
-    holes: dict[tuple[Band, Band], Holes] = field(default_factory=dict)
+    holes: HolesByTile = field(default_factory=dict)
+    probed: list[Probed] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -93,10 +64,16 @@ class Sweep(Generic[State]):
     matrix: Matrix
     dtype: np.dtype
     fold: Fold[State]
+    preparation: Preparation = field(default_factory=Preparation)
+    probe: Probe | None = None
+
+    @property
+    def view(self) -> View:
+        return View(self.matrix, self.preparation)
 
     def fold_patch(self, patch: Patch, read: Reader | None = None) -> Outcome[State]:
         """Fold one task's tiles, from the source itself unless `read` is given."""
-        outcome = Outcome(self.fold.start())
+        outcome, view = Outcome(self.fold.start()), self.view
         opened = self.matrix.source.open() if read is None else nullcontext(read)
         with opened as reader, closing(self._tiles(patch, reader)) as tiles:
             for tile in tiles:
@@ -104,8 +81,11 @@ class Sweep(Generic[State]):
                 outcome.entries += tile.data.size
                 if tile.missing is not None:
                     outcome.holes[tile.rows, tile.cols] = Holes.of(tile.missing)
+                if self.probe:
+                    outcome.probed.append(self.probe(tile))
+                view.prepare(tile)
+                outcome.norm = math.hypot(outcome.norm, tile.norm)
                 outcome.state = self.fold.add(outcome.state, tile)
-                outcome.norm = math.hypot(outcome.norm, tile.norm)  # after the fold, which may have centred it
         return outcome
 
     def merge(self, *outcomes: Outcome[State]) -> Outcome[State]:
@@ -115,6 +95,7 @@ class Sweep(Generic[State]):
             sum(outcome.entries for outcome in outcomes),
             math.hypot(*(outcome.norm for outcome in outcomes)),
             {tile: holes for outcome in outcomes for tile, holes in outcome.holes.items()},
+            [probed for outcome in outcomes for probed in outcome.probed],
         )
 
     def _tiles(self, patch: Patch, read: Reader) -> Generator[Tile]:
@@ -129,19 +110,16 @@ class Sweep(Generic[State]):
                 as_stored = data.dtype == self.dtype or (takes_integers and data.dtype.kind in "iu")
                 if not (as_stored and data.flags.aligned and data.itemsize in data.strides):
                     data = buffer.copy(data, self.dtype)
-                tile = Tile(self.matrix, rows, cols, data, norm(data), None, buffer, cache)
-                yield tile if math.isfinite(tile.norm) else _without_nan(tile)
+                yield Tile(self.matrix, rows, cols, data, buffer, cache)
 
 
-def _without_nan(tile: Tile) -> Tile:
-    tile.missing = np.isnan(tile.data)
-    np.copyto(tile.writeable(), 0, where=tile.missing)
-    tile.norm = norm(tile.data)
-    if not math.isfinite(tile.norm):
-        i, j = np.unravel_index(np.argmax(np.abs(tile.data)), tile.data.shape)
-        raise ValueError(
-            f"{tile.matrix.name} has an infinite value (or one too large for {tile.data.dtype}) at "
-            f"{tile.matrix.locate(tile.row_indices[i], tile.col_indices[j])}. "
-            "Replace it with a number, or with NaN to mark it as missing."
-        )
-    return tile
+def presence_in(view: View, patches: list[Patch], holes: HolesByTile) -> Presence:
+    """Which of the user's rows and columns these patches show to be present.
+
+    This is the one place where the policy on gaps is enforced: they are an error unless the view fills them.
+    """
+    found = survey(view.matrix, (tile for patch in patches for tile in patch.tiles()), holes)
+    found = view.sides(found, found.transposed())[0]
+    if not view.preparation.fill:
+        refuse_gaps(view.upright().matrix, found)
+    return found

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 from dask.sizeof import sizeof
 
 from dask_sketchy.engine import archive, settings
-from dask_sketchy.engine.checkpoint import Shelf
+from dask_sketchy.engine.checkpoint import SavedTasks
 from dask_sketchy.engine.sweep import Outcome, Sweep
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.errors import DataError
-from dask_sketchy.storage.buffers import Spares
+from dask_sketchy.storage.buffers import BufferPool
 from dask_sketchy.storage.source import Reader
 
 T = TypeVar("T")
@@ -41,21 +41,21 @@ class Work:
     """All that the tasks of a sweep share. Each task runs inside `guard()`."""
 
     sweep: Sweep[Any]
-    shelf: Shelf | None = None
-    spares: Spares | None = None
+    saved: SavedTasks | None = None
+    buffers: BufferPool | None = None
     """None in a graph that the user keeps, which must not hold on to buffers."""
     retries: int = field(default_factory=settings.retries)
     guard: Callable[[], AbstractContextManager[Any]] = nullcontext
 
 
 def fold(work: Work, number: int, patch: Patch, read: Reader | None = None) -> Done:
-    with work.guard(), (work.spares or Spares()).lent():
-        if work.shelf and (saved := work.shelf.load(number)):
-            return Done(saved, (number,))
+    with work.guard(), (work.buffers or BufferPool()).lent():
+        if work.saved and (earlier := work.saved.load(number)):
+            return Done(earlier, (number,))
         with _patient_reader(work) if read is None else nullcontext(read) as reader:
             outcome = work.sweep.fold_patch(patch, reader)
-        if work.shelf:
-            work.shelf.save(number, outcome)
+        if work.saved:
+            work.saved.save(number, outcome)
         return Done(outcome)
 
 

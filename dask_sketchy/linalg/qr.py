@@ -10,10 +10,10 @@ from dask_sketchy.linalg.dense import double, eps, gram, multiply_in_place, norm
 
 
 def orthonormalise(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A tall F and a small T such that Q = FT has orthonormal columns and spans Y, which is overwritten.
+    """A tall F and a small R⁻¹ such that Q = FR⁻¹ has orthonormal columns and spans Y, which is overwritten.
 
     Shifted Cholesky QR (Fukaya and others, 2020) until F is well conditioned. Its last step is left to
-    the caller, who can apply T to something small. Householder QR takes over if Y lacks full rank.
+    the caller, who can apply R⁻¹ to something small. Householder QR takes over if Y lacks full rank.
     """
     if (scale := unit_scale(norm(Y), Y.dtype)) != 1:
         Y *= scale
@@ -21,16 +21,16 @@ def orthonormalise(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if (step := cholesky_step(Y)) is None:
             break
         if step.is_last:
-            return Y, step.T
-        multiply_in_place(Y, step.T)
+            return Y, step.R_inverse
+        multiply_in_place(Y, step.R_inverse)
     Q = scipy.linalg.qr(Y, mode="economic", overwrite_a=True, check_finite=False)[0]
     return Q, np.eye(Q.shape[1], dtype=double(Y.dtype))
 
 
 class CholeskyStep(NamedTuple):
-    """YT is better conditioned than Y, and if the step `is_last` it is orthonormal."""
+    """YR⁻¹ is better conditioned than Y, and if the step `is_last` it is orthonormal."""
 
-    T: np.ndarray
+    R_inverse: np.ndarray
     is_last: bool
 
 

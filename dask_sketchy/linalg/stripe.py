@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_sketchy.linalg.dense import adjoint, eps, norm, residual_norm, times
+from dask_sketchy.linalg.factors import Basis
 from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.qr import cholesky_step, orthonormal, orthonormalise
 from dask_sketchy.linalg.random import normal
@@ -40,10 +41,9 @@ class Guide(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """A ≈ QB with Q = FT orthonormal and B = Q*A."""
+    """A ≈ QB with B = Q*A."""
 
-    F: np.ndarray
-    T: np.ndarray
+    Q: Basis
     B: np.ndarray
 
     @classmethod
@@ -52,27 +52,27 @@ class Projection(NamedTuple):
 
         Orthonormalising G first keeps small singular values, which the shorter route through A*AΩ loses.
         """
-        F, T = orthonormalise(G)
-        return cls(F, T, (adjoint(T) @ times(A.T, F.conj()).T).astype(A.dtype))
+        Q = Basis.of(G)
+        return cls(Q, (adjoint(Q.R_inverse) @ times(A.T, Q.F.conj()).T).astype(A.dtype))
 
     def widened(self, A: np.ndarray, Omega: np.ndarray) -> "Projection":
         """On the span of AΩ too. Only the new directions are multiplied by A."""
         G = times(A, Omega)
-        G -= times(self.F, (self.T @ (self.B @ Omega)).astype(A.dtype))
+        G -= times(self.Q.F, (self.Q.R_inverse @ (self.B @ Omega)).astype(A.dtype))
         new = orthonormalise(G)[0]
-        F = np.concatenate([self.F.T, new.T]).T
+        F = np.concatenate([self.Q.F.T, new.T]).T
         step = cholesky_step(F)
         if step is None or not step.is_last:  # AΩ held nothing new but rounding
             return Projection.of(A, F)
-        H = np.concatenate([np.linalg.inv(adjoint(self.T)) @ self.B, times(A.T, new.conj()).T])
-        return Projection(F, step.T, (adjoint(step.T) @ H).astype(A.dtype))
+        H = np.concatenate([np.linalg.inv(adjoint(self.Q.R_inverse)) @ self.B, times(A.T, new.conj()).T])
+        return Projection(Basis(F, step.R_inverse), (adjoint(step.R_inverse) @ H).astype(A.dtype))
 
     def residual(self, A: np.ndarray, size: float) -> float:
         """‖A − QB‖_F, given ‖A‖_F."""
         share = 1 - (norm(self.B) / size) ** 2 if size else 0
         if share > CANCELLATION * eps(A.dtype) or not size:
             return size * math.sqrt(share)
-        return residual_norm(A, self.F, (self.T @ self.B).astype(A.dtype))
+        return residual_norm(A, self.Q.F, (self.Q.R_inverse @ self.B).astype(A.dtype))
 
 
 def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projection:

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dask_sketchy.engine.missing import refuse_gaps
+from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run, working_dtype
-from dask_sketchy.engine.sweep import Tile
 from dask_sketchy.engine.tiling import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double, norm, residual_norm
 from dask_sketchy.linalg.qr import orthonormal
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.tile import Tile
+from dask_sketchy.operand.view import View
 from dask_sketchy.results.result import Result
-from dask_sketchy.solvers.auto.preparation import Preparation, Prepared
 from dask_sketchy.solvers.auto.tiles import multiply, unexplained
+from dask_sketchy.solvers.moments import measured
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.opening import open_matrix
 from dask_sketchy.storage.reading import reading_memory
@@ -63,20 +65,22 @@ def exact_error(
     call = {"method": "exact-error"}
     with Run(matrix, call, seed=0, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint) as run:
         patches = cut_all(matrix, tile_blocks(matrix, run.limit))
-        per_task = reading_memory(matrix, math.prod(largest_tile(matrix, patches)), run.dtype)
-        run.reserve(2 * sum(side.nbytes for side in factors), per_task, "The factors and tiles", "Use smaller chunks")
-        preparation = _preparation(run, patches, result)
+        cost = Cost(
+            {"exact_error": patches},
+            {"the factors, and their copy in the working precision": 2 * sum(side.nbytes for side in factors)},
+            {"reading a tile": reading_memory(matrix, math.prod(largest_tile(matrix, patches)), run.dtype)},
+        )
+        run.reserve(cost, "The factors and tiles", "Use smaller chunks")
+        view = _prepared_as_before(run, patches, result)
         if len(factors) == 2:
             fold = ResidualFold((factors[0] * result.s).astype(run.dtype), factors[1].astype(run.dtype))
-            outcome = run.sweep("exact_error", Prepared(fold, preparation), patches)
+            outcome = run.sweep("exact_error", fold, patches, view)
             residual, size = outcome.state, outcome.norm
         else:
             along_rows = result.U is not None
             basis = orthonormal((factors[0] if along_rows else factors[0].T).conj().astype(double(run.dtype)))
-            product, size = multiply(run, "exact_error", patches, preparation, basis, along_rows)
+            product, size = multiply(run, "exact_error", view, patches, basis, along_rows)
             residual = unexplained(size, norm(product))
-        if not preparation.fill:
-            refuse_gaps(matrix, run.presence())
     return (residual / size) ** 2 if size else 0.0
 
 
@@ -93,12 +97,12 @@ def matrix_of(source: Any, result: Result) -> Matrix:
     return matrix
 
 
-def _preparation(run: Run, patches: list[Patch], result: Result) -> Preparation:
-    center, scale = (bool(result.settings.get(name)) for name in ("center", "scale"))
-    fill = result.settings.get("missing") == "mean" and run.matrix.dtype.kind in "fc"
-    preparation = Preparation(center, scale, fill, result.weights, np.zeros(run.matrix.shape[1]))
-    if ((center or fill) and result.mean is None) or (scale and result.scale is None):
-        preparation = preparation.measured(run, patches)
-    if result.mean is not None:
-        preparation = replace(preparation, mean=np.nan_to_num(result.mean))
-    return preparation if result.scale is None else replace(preparation, deviation=np.nan_to_num(result.scale, nan=1))
+def _prepared_as_before(run: Run, patches: list[Patch], result: Result) -> View:
+    view = View(run.matrix, Preparation.asked(result.settings, result.weights, run.matrix.dtype))
+    asked, mean, deviation = view.preparation, np.zeros(run.matrix.shape[1]), None
+    if ((asked.center or asked.fill) and result.mean is None) or (asked.scale and result.scale is None):
+        view = measured(run, view, patches)
+        mean, deviation = view.preparation.mean, view.preparation.deviation  # type: ignore[assignment]
+    mean = mean if result.mean is None else np.nan_to_num(result.mean)
+    deviation = deviation if result.scale is None else np.nan_to_num(result.scale, nan=1)
+    return view.with_preparation(replace(view.preparation, mean=mean, deviation=deviation))

@@ -32,14 +32,14 @@ class Buffer:
 _on_loan: ContextVar[list[Buffer]] = ContextVar("buffers")
 
 
-class Spares:
+class BufferPool:
     """The buffers that finished tasks leave to later ones in the same process. They go when this object does."""
 
     def __init__(self) -> None:
         self._sets: list[list[Buffer]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Spares, ()
+        return BufferPool, ()
 
     @contextmanager
     def lent(self) -> Iterator[None]:

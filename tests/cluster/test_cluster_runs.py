@@ -15,6 +15,7 @@ import zarr
 from cluster_tools import assert_same, eventually, interrupt_at, own_cluster, synthetic, write_store
 
 import dask_sketchy as sk
+from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.tiling import Patch, cut_all
 from dask_sketchy.storage.matrix import Matrix
@@ -90,7 +91,7 @@ def fold_class(add):
 def sweep(store, fold, reserve=None, **options):
     with Run(matrix := sk.open_matrix(store), {"method": "test"}, **options) as run:
         if reserve:
-            run.reserve(*reserve, "It", "Do less")
+            run.reserve(reserve, "It", "Do less")
         return run.sweep("listing", fold, cut_all(matrix, (1, 2))).state
 
 
@@ -168,7 +169,7 @@ def test_a_worker_keeps_to_one_blas_thread_and_to_the_memory(store):
         return max(library["num_threads"] for library in threadpool_info()), at_once
 
     with own_cluster(1, 3, env={"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}):
-        assert set(sweep(store, fold_class(observe)(), reserve=(0, 6 * 10**8), memory="1GB")) == {(1, 1)}
+        assert set(sweep(store, fold_class(observe)(), reserve=Cost({}, {}, {"a task": 6e8}), memory="1GB")) == {(1, 1)}
 
 
 def test_the_graph_of_10_terabytes_is_small(tmp_path):

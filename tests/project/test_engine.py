@@ -14,6 +14,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dask_sketchy as sk
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.tiling import Patch, cut, cut_all
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.view import View
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
 
@@ -36,7 +38,7 @@ class Collect:
 
 def sweep(matrix, function, patches, **options):
     with Run(matrix, {}, **options) as run:
-        return run.sweep("collect", Collect(function), patches).state, run
+        return run.sweep("collect", Collect(function), patches, View(matrix, Preparation(fill=True))).state, run
 
 
 @given(st.data())

@@ -13,7 +13,7 @@ import pytest
 from dense import decaying
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["linalg", "storage", "engine", "results", "solvers", "conversion", "analysis", "cli"]
+LAYERS = ["linalg", "storage", "operand", "engine", "results", "solvers", "conversion", "analysis", "cli"]
 
 
 def run(*command, **options):

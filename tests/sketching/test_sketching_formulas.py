@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from sketching_oracle import BASELINES, KINDS
 
 import dask_sketchy as sk
-from dask_sketchy.solvers.sampling import Samples
-from dask_sketchy.solvers.sizes import Ratios
+from dask_sketchy.solvers.paper.samples import Samples
+from dask_sketchy.solvers.paper.sizes import Ratios
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_sketchy.SketchyWarning", "error::RuntimeWarning")
 

@@ -36,8 +36,8 @@ def laid_out(A, layout, wide=False):
 def scaled_down():
     """Have small matrices treated as large ones are: in many tiles and tasks, and never as tiny."""
     with (
-        patch("dask_sketchy.solvers.auto.whole_routes.TINY", 0),
-        patch("dask_sketchy.solvers.auto.layout.CHEAP", 0),
+        patch("dask_sketchy.solvers.auto.stripes.TINY", 0),
+        patch("dask_sketchy.solvers.auto.stripes.CHEAP", 0),
         patch("dask_sketchy.engine.tiling.SMALLEST_TASK", 2**12),
     ):
         yield

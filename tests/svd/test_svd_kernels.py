@@ -41,8 +41,8 @@ def test_a_product_in_pieces_is_the_product(shape, width, order, dtype, is_a_par
 def test_a_widened_projection_is_the_projection_on_both_spans(dtype, true_rank):
     A = with_spectrum((400, 60), 0.9 ** np.arange(true_rank), dtype)
     Omega = gaussian(np.random.default_rng(1), (60, 14), dtype).astype(dtype)
-    F, T, B = Projection.of(A, A @ Omega[:, :8]).widened(A, Omega[:, 8:])
-    Q, expected = F @ T, np.linalg.qr(precise(A) @ Omega).Q
+    (F, R_inverse), B = Projection.of(A, A @ Omega[:, :8]).widened(A, Omega[:, 8:])
+    Q, expected = F @ R_inverse, np.linalg.qr(precise(A) @ Omega).Q
     tolerance = 200 * np.finfo(dtype).eps
     np.testing.assert_allclose(H(Q) @ Q, np.eye(14), atol=tolerance)
     np.testing.assert_allclose(B, H(Q) @ A, atol=tolerance)
@@ -64,8 +64,7 @@ def test_a_merge_that_knows_its_parts_is_the_truncated_svd(dtype, size, known):
 
 @pytest.mark.parametrize(("dtype", "center"), [("uint8", False), ("int32", False), ("uint8", True)])
 def test_long_frames_give_one_answer_on_any_number_of_cores(dtype, center, monkeypatch):
-    monkeypatch.setattr("dask_sketchy.solvers.auto.layout.LARGE_STRIPE", 2**20)
-    monkeypatch.setattr("dask_sketchy.solvers.auto.route.LARGE_STRIPE", 2**20)
+    monkeypatch.setattr("dask_sketchy.solvers.auto.stripes.LARGE_STRIPE", 2**20)
     monkeypatch.setattr("dask_sketchy.linalg.dense.WORTH_A_THREAD", 2**18)
     monkeypatch.setattr("dask_sketchy.linalg.cores.WORTH_A_THREAD", 0)
     A = with_spectrum((200, 25_000), 1 / np.arange(1, 100))

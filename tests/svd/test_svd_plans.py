@@ -50,8 +50,8 @@ def test_memory_is_the_factors_and_the_tiles_in_flight_tall_or_wide(chunks):
 
 
 def test_a_grid_too_fine_to_list_is_sampled_in_runs(monkeypatch, small_is_large):
-    monkeypatch.setattr("dask_sketchy.solvers.auto.layout.MOST_LISTED", 10)
-    monkeypatch.setattr("dask_sketchy.solvers.auto.layout.RUNS", 4)
+    monkeypatch.setattr("dask_sketchy.solvers.auto.stripes.MOST_LISTED", 10)
+    monkeypatch.setattr("dask_sketchy.solvers.auto.stripes.RUNS", 4)
     A = decaying((900, 160), rate=0.5)
     for options in ({}, {"read": 0.5}, {"read": 0.5, "vectors": "right"}):
         result = sk.svd(chunked(A, (9, 16)), 3, seed=0, **options)

@@ -19,7 +19,7 @@ from dask_sketchy.engine.run import working_dtype
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import phase
 from dask_sketchy.solvers.arguments import one_of
-from dask_sketchy.solvers.auto.layout import width_for
+from dask_sketchy.solvers.auto.stripes import width_for
 from dask_sketchy.solvers.auto.svd import svd
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import plain

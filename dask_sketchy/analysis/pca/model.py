@@ -8,6 +8,7 @@ import numpy as np
 from dask_sketchy.linalg.dense import double, eps, norm
 from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.qr import made_orthonormal
+from dask_sketchy.operand.moments import Moments
 from dask_sketchy.results.result import Result
 
 ROUNDING = 32  # times ε of the largest singular value: what the arithmetic leaves in a null direction
@@ -42,8 +43,8 @@ class Model:
                 f"Feature {differ.argmax()} is wholly missing (NaN) in this batch or in the earlier ones, but not in "
                 "both; every batch must have the same features. Use larger batches, or `fit`."
             )
-        samples, step = self.samples + other.samples, other.mean - self.mean
-        between = step[None] * math.sqrt(self.samples * other.samples / samples)
+        mine, theirs = (Moments(np.array(model.samples), model.mean) for model in (self, other))
+        samples, mean, between = self.samples + other.samples, (mine + theirs).mean, mine.between(theirs)[None]
         size = math.hypot(self.size, other.size, norm(between))
         # In double precision, or the rounding of each batch would add up over thousands.
         parts = [part.astype(double(part.dtype)) for part in (self._rows(), other._rows(), between)]
@@ -52,7 +53,6 @@ class Model:
         s = np.array([norm(row) for row in B])
         Vt = np.zeros_like(B)
         Vt[:, self.present] = made_orthonormal((B[:, self.present] / np.where(s > 0, s, 1)[:, None]).T).T
-        mean = self.mean + step * (other.samples / samples)
         return Model(s, Vt, mean, self.present, samples, size, math.hypot(self.residual, other.residual))
 
     def leading(self, count: int) -> "Model":

@@ -1,69 +1,83 @@
-"""The chosen cross: a sample of stripes, and the column blocks that best predict the rest.
+"""The `cross` method: a sample of stripes, and the column blocks that best predict the rest.
 
 The stripes give a model of the rows, a = cVt + noise. Each unread row's coefficients c are then regressed
 from its entries in the chosen columns. A few more chunks, which the fit never sees, give the error.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.pieces import Pieces, assemble, place, sum_pieces
+from dask_sketchy.engine.reads import count_entries
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.sweep import Tile
+from dask_sketchy.engine.sweep import Fold, Outcome
+from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.linalg.cores import for_each
 from dask_sketchy.linalg.dense import adjoint, double, eps, gram, times, unit_scale
 from dask_sketchy.linalg.merge import svd_from_gram
 from dask_sketchy.linalg.ridge import choose_blocks, ridge
-from dask_sketchy.solvers.auto.cross_error import Probes
-from dask_sketchy.solvers.auto.fit import Fit, Spectrum, learned
-from dask_sketchy.solvers.auto.layout import Stripes
-from dask_sketchy.solvers.auto.one_side import check_sample
-from dask_sketchy.solvers.auto.passes import blind_fold
-from dask_sketchy.solvers.auto.preparation import Preparation
-from dask_sketchy.solvers.auto.request import Request
+from dask_sketchy.operand.moments import MomentsByBand, of_all_columns
+from dask_sketchy.operand.probes import Probe, Probed
+from dask_sketchy.operand.tile import Tile
+from dask_sketchy.operand.view import View
+from dask_sketchy.solvers.auto.cross_error import Evidence, chunks_to_test, unread_blocks
+from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.solvers.auto.sample import check_sample
+from dask_sketchy.solvers.auto.stripes import Bands, Stripes, orientations
+from dask_sketchy.solvers.auto.summary import Spectrum
+from dask_sketchy.solvers.finish import Fit
+from dask_sketchy.solvers.moments import MOMENTS
 from dask_sketchy.storage.grid import Band, as_band
-from dask_sketchy.storage.matrix import Matrix
 
 STRIPE_SHARE = 0.4  # of the budget
 TEST_SHARE = 0.04
 MOST_TESTS = 128
+PROBES = 2**15  # single entries that each of the three sweeps draws
 
 
-class Cross(NamedTuple):
-    """Row blocks read whole, so many times; column blocks read whole; and chunks that test the fit."""
+class CrossSize(NamedTuple):
+    """How many row blocks and column blocks are read whole, and how many further chunks test the fit."""
 
     rows: int
-    readings: int
     cols: int
     tests: int
 
-    def chunks(self, matrix: Matrix) -> int:
-        stripes = self.rows * self.readings * matrix.cols.blocks
-        return stripes + (matrix.rows.blocks - self.rows) * self.cols + self.tests
+    def chunks(self, view: View) -> int:
+        return self.rows * _readings(view) * view.cols.blocks + (view.rows.blocks - self.rows) * self.cols + self.tests
 
     @classmethod
-    def least(cls, matrix: Matrix, rank: int, readings: int) -> "Cross | None":
-        """The smallest with `rank` lines each way, if that reads less than a pass."""
-        rows, cols = (math.ceil(rank * side.blocks / side.length) for side in (matrix.rows, matrix.cols))
-        least = cls(rows, readings, cols, 1)
-        return least if least.chunks(matrix) < matrix.total_chunks else None
+    def least(cls, view: View, rank: int) -> "CrossSize | None":
+        """The smallest cross with `rank` lines each way, if one exists that reads less than a pass."""
+        rows, cols = (math.ceil(rank * side.blocks / side.length) for side in (view.rows, view.cols))
+        least = cls(rows, cols, 1)
+        return least if _readings(view) and least.chunks(view) < view.matrix.total_chunks else None
 
     @classmethod
-    def within(cls, matrix: Matrix, rank: int, readings: int, budget: int) -> "Cross | None":
-        """The one that spends a budget of chunks, which is less than a pass."""
-        least, down, across = cls.least(matrix, rank, readings), matrix.rows.blocks, matrix.cols.blocks
-        if least is None or least.chunks(matrix) > budget:
+    def within(cls, view: View, rank: int, budget: int) -> "CrossSize | None":
+        """The cross that spends a budget of chunks, which is less than a pass."""
+        least, down, across = cls.least(view, rank), view.rows.blocks, view.cols.blocks
+        if least is None or least.chunks(view) > budget:
             return None
-        spend = budget - min(math.ceil(TEST_SHARE * budget), MOST_TESTS, budget - least.chunks(matrix) + 1)
-        stripe = readings * across
+        spend = budget - min(math.ceil(TEST_SHARE * budget), MOST_TESTS, budget - least.chunks(view) + 1)
+        stripe = _readings(view) * across
         rows = min(max(least.rows, round(STRIPE_SHARE * spend / stripe)), down - 1)
         cols = max(least.cols, (spend - rows * stripe) // (down - rows))
         rows = (spend - down * cols) // (stripe - cols)  # what rounding leaves goes to more stripes
-        spare = budget - cls(rows, readings, cols, 0).chunks(matrix)
-        return cls(rows, readings, cols, min(spare, MOST_TESTS, (down - rows) * (across - cols)))
+        spare = budget - cls(rows, cols, 0).chunks(view)
+        return cls(rows, cols, min(spare, MOST_TESTS, (down - rows) * (across - cols)))
+
+
+def _readings(view: View) -> int:
+    """How often a cross reads its stripes. It is 0 if they cannot give all the moments that are needed."""
+    if not (view.preparation.scale or view.preparation.fill):
+        return 1
+    return 0 if view.prepares_rows else 2
 
 
 @dataclass
@@ -74,8 +88,8 @@ class Regressed:
     total: np.ndarray
     rows: int = 0
     C: Pieces = field(default_factory=dict)
-    means: Pieces = field(default_factory=dict)
-    """Of each row's entries in the chosen columns, where rows are centred."""
+    moments: MomentsByBand = field(default_factory=dict)
+    """Those of each row's entries in the chosen columns, if the view centres its rows."""
 
 
 @dataclass(frozen=True)
@@ -83,21 +97,19 @@ class RegressionFold:
     """C = AW, for tiles that span the chosen columns. W is scaled so that C can be squared."""
 
     W: np.ndarray
-    preparation: Preparation
 
     def start(self) -> Regressed:
         K, dtype = self.W.shape[1], double(self.W.dtype)
         return Regressed(np.zeros((K, K), dtype), np.zeros(K, dtype))
 
     def add(self, state: Regressed, tile: Tile) -> Regressed:
-        if own := self.preparation.apply(tile):
-            state.means[tile.rows] = own.mean[:, None]
         C = state.C[tile.rows] = times(tile.data, self.W)
-        empty = np.zeros(len(C), bool) if tile.missing is None else tile.missing.all(axis=1)
-        C[empty] = 0  # left out, although the sample could not tell the preparation so
+        present = np.ones(len(C), bool) if tile.rows_present is None else tile.rows_present
+        C[~present] = 0  # the view may have filled such a row, since the sample could not show that it is missing
         state.gram += gram(C)
         state.total += np.ones(len(C), C.dtype) @ C
-        state.rows += len(C) - int(empty.sum())
+        state.rows += int(present.sum())
+        state.moments |= tile.moments
         return state
 
     def merge(self, states: list[Regressed]) -> Regressed:
@@ -106,78 +118,131 @@ class RegressionFold:
             np.sum([state.total for state in states], axis=0),
             sum(state.rows for state in states),
             sum_pieces([state.C for state in states]),
-            sum_pieces([state.means for state in states]),
+            sum_pieces([state.moments for state in states]),
         )
 
 
-def chosen_cross(run: Run, stripes: Stripes, cross: Cross, request: Request, preparation: Preparation) -> Fit:
-    matrix = stripes.matrix
-    first, rest = stripes.sample(run.seed, cross.rows)
-    probes = Probes(run, matrix)
-    fold = blind_fold(run, stripes.narrowed(), preparation, keep_left=True)
-    sample = Spectrum.of(probes.sweep("sample_stripes", fold, stripes.cut(first)))
-    check_sample(sample.summary, matrix)
-    preparation = learned(preparation, sample.summary, matrix)
+@dataclass(frozen=True)
+class NoFold:
+    """The test chunks are read only for the entries that the sweep probes."""
 
-    # A row is c diag(s) Vt plus noise, which is whatever a model of the wanted rank leaves in the sample.
-    rank = sample.rank_for(request)
-    W, s, Vt = sample.factors(stripes.model)
-    noise = max(sample.residual(rank), 10 * eps(run.dtype) * sample.summary.norm) or 1.0
-    signal = s / noise * math.sqrt(matrix.shape[1])
-    cols = _choose_columns(matrix, signal[:, None] * Vt, signal[:rank] ** 2, cross.cols)
-    Vt = matrix.cols.in_order(Vt)
-    chosen, level = _as_tiles_show(run, matrix, Vt, cols, preparation)
-    unit = unit_scale(sample.summary.norm, run.dtype)
-    centres_rows = matrix.flipped and preparation.center
-    regression = RegressionFold(
-        (ridge(signal[:, None] * chosen) * signal * unit).astype(run.dtype),
-        replace(preparation, mean=None) if centres_rows else preparation,
-    )
-    regressed = probes.sweep("chosen_columns", regression, stripes.cut(rest, cols))
-    probes.test(rest, cols, cross.tests)
+    def start(self) -> None: ...
 
-    # Â = C Vt, so its SVD is that of C: the sample's own coefficients above the regressed ones.
-    centre = regressed.total / (regressed.rows + sample.summary.rows) * (preparation.center and not centres_rows)
-    C_gram = regressed.gram + np.diag((s * unit) ** 2) - np.outer(centre.conj(), regressed.total)
-    if centres_rows:
-        preparation = _with_row_means(preparation, matrix, regressed, level / unit)
-    elif preparation.center:
-        preparation = preparation.shifted(centre @ Vt / unit)
-    kept = rank if request.energy is None else min(2 * rank + 5, len(s))
-    values, T = svd_from_gram(C_gram, kept)
-    to_U = T / np.where(values > 0, values, np.inf)
-    U = sample.summary.left_times((W * (s * unit)) @ to_U, matrix.rows)
+    def add(self, state: None, tile: Tile) -> None: ...
 
-    def fill(band: Band) -> None:
-        place(U, matrix.rows.indices(band), times(regressed.C.pop(band), to_U.astype(run.dtype)))
-
-    for_each(fill, list(regressed.C), U.size)
-    if centre.any():
-        U -= (centre @ to_U).astype(run.dtype)
-    return probes.judged(Fit(U, values / unit, adjoint(T).astype(run.dtype) @ Vt, 0, 0, False, preparation), request)
+    def merge(self, states: list[None]) -> None: ...
 
 
-def _choose_columns(matrix: Matrix, L: np.ndarray, worth: np.ndarray, count: int) -> Band:
-    blocks = np.split(L, np.cumsum(matrix.cols.sizes)[:-1], axis=1)
-    return as_band(choose_blocks(blocks, worth, count))
+@dataclass(frozen=True)
+class ChosenCross:
+    stripes: Stripes
+    size: CrossSize
+    model: int
+    """How many of the sample's components the model has. Further ones are mostly noise."""
+    error_is_exact = False
+
+    @classmethod
+    def candidates(cls, problem: Problem, rank: int) -> Iterator["ChosenCross"]:
+        for view in orientations(problem.view):
+            if size := CrossSize.within(view, rank, problem.chunk_budget()):
+                stripes = Stripes.choose(problem, view, rank)
+                yield cls(stripes, size, min(stripes.keep, stripes.width * 3 // 2))
+
+    @property
+    def view(self) -> View:
+        return self.stripes.view
+
+    @property
+    def description(self) -> tuple[str, str]:
+        return "cross", (
+            f"With read={self.stripes.problem.read:g}, {self.size.rows} of the {self.view.rows.blocks} stripes of "
+            f"whole {self.stripes.noun} are read, and of each other stripe the {self.size.cols} chunks in "
+            f"{self.view.cols.blocks} that best predict it."
+        )
+
+    @cached_property
+    def cost(self) -> Cost:
+        """The first column blocks stand in for those that the sample will choose."""
+        sample, (M, N), dtype = self.stripes.cut(self._rows[0]), self.view.shape, self.stripes.problem.dtype
+        held, per_task = self._narrow.memory(sample, keep_left=True)
+        held["every row's coefficients"] = self.model * M * dtype.itemsize
+        held["the model, and four copies while columns are chosen"] = 5 * self.model * N * double(dtype).itemsize
+        sweeps = {"sample_stripes": sample} | self._outside_sample(range(self.size.cols))
+        return Cost(({MOMENTS: sample} if _readings(self.view) > 1 else {}) | sweeps, held, per_task)
+
+    def solve(self, run: Run, view: View) -> Fit:
+        problem, probed, sweeps = self.stripes.problem, [], dict(self.cost.sweeps)
+
+        def sweep(name: str, fold: Fold[Any], view: View) -> Any:
+            probe = Probe(run.seed, PROBES / count_entries(view.matrix, sweeps[name]))
+            outcome: Outcome[Any] = run.sweep(name, fold, sweeps[name], view, probe)
+            probed.append(Probed.join(outcome.probed))
+            return outcome.state
+
+        sample = Spectrum.of(sweep("sample_stripes", self._narrow.blind_fold(view, keep_left=True), view))
+        check_sample(sample.summary, view)
+        centres_rows = view.prepares_rows and view.preparation.center
+        unread = view if centres_rows else view.knowing(sample.summary.moments)
+
+        # A row is c diag(s) Vt plus noise, which is whatever a model of the wanted rank leaves in the sample.
+        rank = sample.rank_for(problem)
+        W, s, Vt = sample.factors(self.model)
+        noise = max(sample.residual(rank), 10 * eps(run.dtype) * sample.summary.norm) or 1.0
+        signal = s / noise * math.sqrt(view.shape[1])
+        blocks = np.split(signal[:, None] * Vt, np.cumsum(view.cols.sizes)[:-1], axis=1)
+        cols = as_band(choose_blocks(blocks, signal[:rank] ** 2, self.size.cols))
+        sweeps |= self._outside_sample(cols)
+
+        Vt, indices = view.cols.in_order(Vt), view.cols.indices(cols)
+        chosen, level = Vt[:, indices].astype(double(Vt.dtype)), np.zeros(len(Vt))
+        if centres_rows:  # a tile loses each row's mean over the chosen columns, so the model must lose its own
+            present = run.presence().rows[indices]
+            level = chosen @ present / max(present.sum(), 1)
+            chosen = chosen - np.outer(level, present)
+        unit = unit_scale(sample.summary.norm, run.dtype)
+        regression = RegressionFold((ridge(signal[:, None] * chosen) * signal * unit).astype(run.dtype))
+        regressed = sweep("chosen_columns", regression, unread)
+        sweep("test_chunks", NoFold(), view.as_stored())
+
+        # Â = C Vt, so its SVD is that of C: the sample's own coefficients above the regressed ones.
+        view, centre = unread, np.zeros_like(regressed.total)
+        if centres_rows:
+            view = _with_row_means(view, sample.summary.moments, regressed, level / unit)
+        elif view.preparation.center:
+            centre = regressed.total / (regressed.rows + sample.summary.rows)
+            view = view.with_preparation(view.preparation.shifted(centre @ Vt / unit))
+        C_gram = regressed.gram + np.diag((s * unit) ** 2) - np.outer(centre.conj(), regressed.total)
+        values, T = svd_from_gram(C_gram, rank if problem.energy is None else min(2 * rank + 5, len(s)))
+        to_U = T / np.where(values > 0, values, np.inf)
+        U = sample.summary.left_times((W * (s * unit)) @ to_U, view.rows)
+
+        def fill(band: Band) -> None:
+            place(U, view.rows.indices(band), times(regressed.C.pop(band), to_U.astype(run.dtype)))
+
+        for_each(fill, list(regressed.C), U.size)
+        if centre.any():
+            U -= (centre @ to_U).astype(run.dtype)
+        fit = Fit(U, values / unit, adjoint(T).astype(run.dtype) @ Vt, 0, 0, False, view)
+        return Evidence(view, run.presence(), probed, unread_blocks(view, self._rows[1], cols)).judge(fit, problem)
+
+    @cached_property
+    def _rows(self) -> tuple[Bands, Bands]:
+        """The row blocks that are read whole, and the others."""
+        return self.stripes.sample(self.size.rows)
+
+    @property
+    def _narrow(self) -> Stripes:
+        """The sample need only be as accurate as the prediction from it."""
+        return replace(self.stripes, width=self.stripes.narrow)
+
+    def _outside_sample(self, cols: Band) -> dict[str, list[Patch]]:
+        rest = self._rows[1]
+        tests = chunks_to_test(self.stripes.problem.seed, unread_blocks(self.view, rest, cols), self.size.tests)
+        return {"chosen_columns": self.stripes.cut(rest, cols), "test_chunks": tests}
 
 
-def _as_tiles_show(
-    run: Run, matrix: Matrix, Vt: np.ndarray, cols: Band, preparation: Preparation
-) -> tuple[np.ndarray, np.ndarray]:
-    """Vt's chosen columns, less their mean if tiles have each row's own mean taken out; and that mean."""
-    indices = matrix.cols.indices(cols)
-    chosen = Vt[:, indices].astype(double(Vt.dtype))
-    if not (matrix.flipped and preparation.center):
-        return chosen, np.zeros(len(Vt))
-    present = run.presence().rows[indices]
-    level = chosen @ present / max(present.sum(), 1)
-    return chosen - np.outer(level, present), level
-
-
-def _with_row_means(preparation: Preparation, matrix: Matrix, regressed: Regressed, level: np.ndarray) -> Preparation:
+def _with_row_means(view: View, sampled: MomentsByBand, regressed: Regressed, level: np.ndarray) -> View:
     """An unread row's mean is that of its chosen entries, less what the model expects those to differ by."""
-    assert preparation.mean is not None
-    seen = assemble(regressed.means, matrix.rows, 1, preparation.mean.dtype)[:, 0]
-    expected = assemble({band: C @ level[:, None] for band, C in regressed.C.items()}, matrix.rows, 1, seen.dtype)
-    return replace(preparation, mean=preparation.mean + seen).shifted(-expected[:, 0])
+    seen = view.preparation.knowing(of_all_columns(sampled | regressed.moments, view.rows))
+    expected = {band: C @ level[:, None] for band, C in regressed.C.items()}
+    return view.with_preparation(seen.shifted(-assemble(expected, view.rows, 1, double(level.dtype))[:, 0]))

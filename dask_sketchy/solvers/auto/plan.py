@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 
 from dask_sketchy import markup
+from dask_sketchy.engine.reads import count_entries
+from dask_sketchy.solvers.auto.planner import Method
+from dask_sketchy.solvers.moments import MOMENTS
 from dask_sketchy.text import format_bytes, format_shape, format_table
 
 
@@ -26,6 +29,23 @@ class Plan:
     peak_memory: int
     threads: int
     error_is_exact: bool
+
+    @classmethod
+    def of(cls, method: Method, memory: int, threads: int) -> "Plan":
+        cost, matrix, (name, reason) = method.cost, method.view.matrix, method.description
+        threads = max(1, min(threads, len(cost.patches), cost.tasks_within(memory)))
+        return cls(
+            name,
+            reason + " The columns' means and deviations take a reading of their own first." * (MOMENTS in cost.sweeps),
+            method.view.upright().shape,
+            cost.chunks,
+            matrix.total_chunks,
+            count_entries(matrix, cost.patches) * matrix.dtype.itemsize,
+            len(cost.patches),
+            cost.memory(threads),
+            threads,
+            method.error_is_exact,
+        )
 
     @property
     def passes(self) -> float:

@@ -2,44 +2,108 @@
 
 import math
 from collections.abc import Iterator
+from typing import Protocol
 
-from dask_sketchy.solvers.auto import sampled_routes, whole_routes
-from dask_sketchy.solvers.auto.layout import width_for
-from dask_sketchy.solvers.auto.route import Problem, Route
-from dask_sketchy.text import format_bytes, format_shape
+from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.run import Run
+from dask_sketchy.operand.view import View
+from dask_sketchy.solvers.auto.cross import ChosenCross, CrossSize
+from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.solvers.auto.sample import StripeSample
+from dask_sketchy.solvers.auto.stripes import AllStripes, orientations, width_for
+from dask_sketchy.solvers.auto.tiles import AllTiles
+from dask_sketchy.solvers.finish import Fit
+from dask_sketchy.text import format_bytes, format_shape, rounded_up
 
 ENERGY_RANK = 128  # the rank that a first attempt at `energy` is sized for,
 ENERGY_ENTRIES = 2**26  # unless its sketch of a stripe would have more entries than this
 
 
-def choose(problem: Problem, ceiling: int | None = None) -> Route:
-    """The first route that fits in memory, of those that keep to the budget, best first."""
-    partial = problem.request.read is not None and problem.request.read < 1
-    methods = [sampled_routes.sampled] if partial else [whole_routes.striped, whole_routes.tiled]
+class Method(Protocol):
+    """One way to solve a problem. Each has a file, with its formulas and its cost."""
+
+    @property
+    def view(self) -> View:
+        """The matrix that it works on, which may be the transpose."""
+
+    @property
+    def cost(self) -> Cost:
+        """If it lists a sweep for the moments, that sweep is made before `solve` is called."""
+
+    @property
+    def description(self) -> tuple[str, str]:
+        """Its name, and why it suits the problem."""
+
+    @property
+    def error_is_exact(self) -> bool: ...
+
+    def solve(self, run: Run, view: View) -> Fit: ...
+
+
+def choose(problem: Problem, ceiling: int | None = None) -> Method:
+    """The best method that keeps to the budget and fits in memory."""
     least = math.inf
-    for method in methods:
-        for rank in _ranks(problem, ceiling):
-            for route in method(problem, rank):
-                if route.reserved + route.per_task <= problem.memory:
-                    return route
-                least = min(least, route.reserved + route.per_task)
+    for method in _candidates(problem, ceiling):
+        if method.cost.memory() <= problem.memory:
+            return method
+        least = min(least, method.cost.memory())
     if math.isinf(least):
-        raise ValueError((sampled_routes if partial else whole_routes).why_none(problem))
+        raise ValueError(_why_budget_is_too_small(problem))
     raise ValueError(
-        f"The factors and tiles of this {format_shape(problem.matrix.shape)} matrix would need "
+        f"The factors and tiles of this {format_shape(problem.view.shape)} matrix would need "
         f"{format_bytes(least)}, but memory is limited to {format_bytes(problem.memory)}. "
         "Lower the rank, use dtype='float32' or smaller chunks, or raise `memory`."
     )
 
 
+def _candidates(problem: Problem, ceiling: int | None) -> Iterator[Method]:
+    """The methods that keep to the budget, best first."""
+    if problem.is_sampled:
+        for rank in _ranks(problem, ceiling):
+            yield from StripeSample.candidates(problem, rank)
+            yield from ChosenCross.candidates(problem, rank)
+    else:
+        for kind in (AllStripes, AllTiles):
+            for rank in _ranks(problem, ceiling):
+                yield from kind.candidates(problem, rank)
+
+
 def _ranks(problem: Problem, ceiling: int | None) -> Iterator[int]:
-    """The rank to size the work for. With `energy` it is not known, so as high a one as is affordable."""
-    if problem.request.rank is not None:
-        yield problem.request.rank
+    """The rank to size the work for. With `energy` it is not known, so the highest that is affordable comes first."""
+    if problem.rank is not None:
+        yield problem.rank
         return
-    rank = min(ceiling or ENERGY_RANK, *problem.matrix.shape)
-    while not ceiling and rank > 8 and width_for(rank) * problem.orientations()[0].shape[1] > ENERGY_ENTRIES:
+    rank = min(ceiling or ENERGY_RANK, *problem.view.shape)
+    while not ceiling and rank > 8 and width_for(rank) * orientations(problem.view)[0].shape[1] > ENERGY_ENTRIES:
         rank //= 2
     while rank:
         yield rank
         rank //= 2
+
+
+def _why_budget_is_too_small(problem: Problem) -> str:
+    if not problem.is_sampled:
+        return (
+            f'read={problem.read:g} is too little: on this layout, scale=True or missing="mean" takes a pass '
+            "of its own to find the columns' moments. Use read=2, or leave `read` out."
+        )
+    whole, rank, options = problem.view.matrix, problem.rank or 1, {}
+    for view in orientations(problem.view):
+        if cross := CrossSize.least(view, rank):
+            options[cross.chunks(view)] = ""
+        side = view.sides("left", "right")[1]
+        options[StripeSample.least_chunks(view, rank)] = "" if problem.vectors == side else f'vectors="{side}" with '
+    shares = {asked: chunks / whole.total_chunks for chunks, asked in sorted(options.items(), reverse=True)}
+    ways = [f"{asked}read={rounded_up(share)} or more" for asked, share in shares.items() if share < 1]
+    grid = whole.rows.blocks, whole.cols.blocks
+    if min(grid) == 1:
+        spanned, side = ("column", "right") if grid[0] == 1 else ("row", "left")
+        cause = (
+            f"each chunk holds whole {spanned}s, so one that is not read leaves its part of the {side} vectors unknown"
+        )
+    else:
+        cause = f"rank {rank} needs that many whole rows and columns, and a chunk to test the fit"
+    return (
+        f"read={problem.read:g} cannot be met on this grid of {format_shape(grid)} chunks: {cause}. "
+        f"Use {', or '.join([*ways, 'read=1'])}, or store the matrix in smaller tiles (dask-sketchy convert)."
+    )

@@ -1,25 +1,33 @@
-"""Methods that take tiles in any order, for matrices of which no stripe fits in memory."""
+"""The `tiles` method, which takes tiles in any order. It is for matrices of which no stripe fits in memory.
+
+One pass is SketchySVD. With more, the passes multiply by A and by A* in turn.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dask_sketchy.engine.missing import refuse_gaps
+from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.pieces import Pieces, add_piece, assemble, sum_pieces
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.sweep import Tile
-from dask_sketchy.engine.tiling import Patch
-from dask_sketchy.linalg.core import Basis, solve_core
+from dask_sketchy.engine.tiling import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double, norm, pieces
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.linalg.random import normal, stream
-from dask_sketchy.solvers.auto.fit import Fit, Spectrum
-from dask_sketchy.solvers.auto.passes import CONVERGED, energy_gain
-from dask_sketchy.solvers.auto.preparation import Preparation, Prepared
-from dask_sketchy.solvers.auto.request import Request
-from dask_sketchy.solvers.auto.summary import Summary
-from dask_sketchy.solvers.linear import Maps, SketchFold, draw_maps, sketched_residual
+from dask_sketchy.operand.tile import Tile
+from dask_sketchy.operand.view import View
+from dask_sketchy.solvers.auto.iteration import best_of
+from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.solvers.auto.stripes import width_for
+from dask_sketchy.solvers.auto.summary import Spectrum, Summary
+from dask_sketchy.solvers.finish import Fit
+from dask_sketchy.solvers.moments import MOMENTS
+from dask_sketchy.solvers.paper.sketches import Maps, sketch_cost
+from dask_sketchy.solvers.paper.sketchy import SKETCHY
+from dask_sketchy.storage.reading import reading_memory
 
 
 @dataclass(frozen=True)
@@ -47,10 +55,10 @@ class ProductFold:
 
 
 def multiply(
-    run: Run, name: str, patches: list[Patch], preparation: Preparation, X: np.ndarray, along_rows: bool
+    run: Run, name: str, view: View, patches: list[Patch], X: np.ndarray, along_rows: bool
 ) -> tuple[np.ndarray, float]:
     """One pass of `ProductFold`."""
-    products, size = run.sweep(name, Prepared(ProductFold(X, along_rows), preparation), patches).state
+    products, size = run.sweep(name, ProductFold(X, along_rows), patches, view).state
     return assemble(products, run.matrix.cols if along_rows else run.matrix.rows, X.shape[1], X.dtype), size
 
 
@@ -59,42 +67,77 @@ def unexplained(size: float, kept: float) -> float:
     return size * math.sqrt(max(0, 1 - (kept / size) ** 2)) if size else 0.0
 
 
-def two_sided_maps(seed: int, shape: tuple[int, int], dtype: np.dtype, rank: int) -> Maps:
-    k = min(4 * rank + 1, *shape)
-    return draw_maps("gaussian", seed, shape, dtype, {"Gamma": k, "Omega": k, "Phi": 2 * k + 1, "Psi": 2 * k + 1})
+@dataclass(frozen=True)
+class AllTiles:
+    problem: Problem
+    rank: int
+    passes: int
 
+    @classmethod
+    def candidates(cls, problem: Problem, rank: int) -> Iterator["AllTiles"]:
+        if allowed := problem.passes(problem.view.preparation.needs_moments):
+            yield from (cls(problem, rank, passes) for passes in dict.fromkeys((allowed, 1)))
 
-def two_sided_sketch(run: Run, patches: list[Patch], rank: int, request: Request, preparation: Preparation) -> Fit:
-    """SketchySVD, the one method that needs neither a stripe nor a second pass."""
-    maps = two_sided_maps(run.seed, run.matrix.shape, run.dtype, rank)
-    assert maps.Phi and maps.Psi and maps.Theta
-    fold = SketchFold(maps)
-    outcome = run.sweep("sketch", Prepared(fold, preparation), patches)
-    Xt, Y, Z, Wt = fold.assemble(outcome.state, run.matrix)
-    factors = solve_core(Basis.of(Y), Basis.of(Xt), Z, maps.Phi, maps.Psi, rank)
-    fit = Fit(*factors, sketched_residual(Wt, maps.Theta, factors), outcome.norm, False, preparation)
-    return fit.with_rank(request.rank_for(fit.s, fit.residual, fit.norm))
+    @property
+    def view(self) -> View:
+        return self.problem.view
 
+    @property
+    def error_is_exact(self) -> bool:
+        return self.passes > 1
 
-def alternate(
-    run: Run, patches: list[Patch], width: int, passes: int, request: Request, preparation: Preparation
-) -> Fit:
-    """Subspace iteration (Halko, Martinsson and Tropp, 2011). Each pass after the first is a projection."""
-    start = normal(stream(run.seed, "Omega"), np.arange(run.matrix.shape[1]), width, double(run.dtype))
-    Y, size = multiply(run, "pass1", patches, preparation, start, along_rows=False)
-    if not preparation.fill:
-        refuse_gaps(run.matrix, run.presence())
-    residual = math.inf
-    for number in range(2, passes + 1):
-        Q = orthonormal(Y)
-        Y, size = multiply(run, f"pass{number}", patches, preparation, Q.conj(), along_rows=number % 2 == 0)
-        spectrum = Spectrum.of(Summary(Y.T, [], norm=size, residual=unexplained(size, norm(Y))))
-        rank = spectrum.rank_for(request)
-        earlier, residual = residual, spectrum.residual(rank)
-        if number > 2 and energy_gain(earlier, residual, spectrum.s[rank - 1]) < CONVERGED:
-            break
-    W, s, Vt = spectrum.factors(rank)
-    U, Vt = (Q @ W).astype(run.dtype), Vt.astype(run.dtype)
-    if number % 2:  # the last product was with A itself, so these are the factors of its transpose
-        U, Vt = Vt.T, U.T
-    return Fit(U, s, Vt, residual, size, True, preparation)
+    @property
+    def description(self) -> tuple[str, str]:
+        cause = "No stripe of whole rows or columns fits in memory, so tiles are taken in any order"
+        if self.passes > 1:
+            price = "Each pass multiplies by the matrix or by its transpose, so it takes twice the passes of stripes."
+            return "tiles", f"{cause}. {price}"
+        price = "Expect about twice the optimal error; more memory would do better."
+        return "tiles", f"{cause}, into a two-sided sketch. {price}"
+
+    @cached_property
+    def cost(self) -> Cost:
+        matrix, dtype = self.view.matrix, self.problem.dtype
+        patches = cut_all(matrix, tile_blocks(matrix, self.problem.limit))
+        moments = {MOMENTS: patches} if self.view.preparation.needs_moments else {}
+        if self.passes == 1:
+            cost = sketch_cost(matrix, self._maps, patches)
+            return replace(cost, sweeps=moments | cost.sweeps)
+        (m, n), line = largest_tile(matrix, patches), self._width * double(dtype).itemsize
+        return Cost(
+            moments | {f"pass{number}": patches for number in range(1, self.passes + 1)},
+            {"a basis, a product and its pieces for each side": 3 * line * sum(matrix.shape)},
+            {
+                "reading a tile": reading_memory(matrix, m * n, dtype),
+                "the task's product, and three copies of a tile's part": line * (min(matrix.shape) + 3 * (m + n)),
+            },
+        )
+
+    def solve(self, run: Run, view: View) -> Fit:
+        if self.passes > 1:
+            return best_of(self._passes(run, view), self.problem)
+        fit = SKETCHY.fit(run, view, self._maps, self.cost.sweeps["sketch"], self.rank)
+        return fit.with_rank(self.problem.rank_for(fit.s, fit.residual, fit.norm))
+
+    @property
+    def _width(self) -> int:
+        return min(2 * width_for(self.rank), *self.view.shape)
+
+    @property
+    def _maps(self) -> Maps:
+        k = min(4 * self.rank + 1, *self.view.shape)
+        return SKETCHY.maps("gaussian", self.problem.seed, self.view.shape, self.problem.dtype, k, 2 * k + 1)
+
+    def _passes(self, run: Run, view: View) -> Iterator[Fit]:
+        """Each pass after the first is a projection."""
+        patches = self.cost.sweeps["pass1"]
+        start = normal(stream(run.seed, "Omega"), np.arange(view.shape[1]), self._width, double(run.dtype))
+        Y, size = multiply(run, "pass1", view, patches, start, along_rows=False)
+        for number in range(2, self.passes + 1):
+            Q = orthonormal(Y)
+            Y, size = multiply(run, f"pass{number}", view, patches, Q.conj(), along_rows=number % 2 == 0)
+            spectrum = Spectrum.of(Summary(Y.T, [], norm=size, residual=unexplained(size, norm(Y))))
+            W, s, Vt = spectrum.factors(rank := spectrum.rank_for(self.problem))
+            U, Vt = (Q @ W).astype(run.dtype), Vt.astype(run.dtype)
+            # After a product with A itself, these are the factors of its transpose.
+            yield Fit(U, s, Vt, spectrum.residual(rank), size, True, view.transposed() if number % 2 else view)

@@ -1,13 +1,15 @@
 """How much SketchyCoreSVD samples: p, q, k and s, checked or chosen."""
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_sketchy.errors import warn
-from dask_sketchy.linalg.core import Basis
-from dask_sketchy.solvers.arguments import checked_rank, positive_number, sketch_sizes, whole_number
+from dask_sketchy.linalg.factors import Basis
+from dask_sketchy.linalg.maps import KINDS
+from dask_sketchy.solvers.arguments import checked_rank, one_of, positive_number, whole_number
 from dask_sketchy.text import format_shape, rounded_up
 
 Ratio = float | tuple[float, float] | None
@@ -45,6 +47,25 @@ def checked_shape(shape: Any) -> tuple[int, int]:
     return whole_number(shape[0], "shape[0]"), whole_number(shape[1], "shape[1]")
 
 
+def sketch_sizes(rank: int, k: Any, s: Any, room: int, bound: str, *, whole: bool) -> tuple[int, int]:
+    """k and s with r ≤ k ≤ s ≤ `room`: 4r + 1 and 2k + 1 unless given, or as near as there is room for.
+
+    `bound` says what sets the room and how to get more. `whole` is whether every entry is sketched.
+    """
+    k, s = (None if value is None else whole_number(value, name) for value, name in ((k, "k"), (s, "s")))
+    chain = [(name, size) for name, size in (("rank", rank), ("k", k), ("s", s)) if size is not None]
+    for (low_name, low), (name, size) in pairwise(chain):
+        if size < low:
+            raise ValueError(f"{name}={size} is less than {low_name}={low}; keep rank ≤ k ≤ s.")
+    if chain[-1][1] > room:
+        raise ValueError(f"{chain[-1][0]}={chain[-1][1]} is more than {room}, {bound}.")
+    if k is None:
+        # Where k can span the whole short side, the sketch is exact. Otherwise the core needs s > 2k.
+        spans = whole and (s or room) == room <= 4 * rank + 1
+        k = room if spans else max(rank, min(4 * rank + 1, ((s or room) - 1) // 2))
+    return k, s or min(2 * k + 1, room)
+
+
 def whole_sizes(shape: tuple[int, int], rank: Any, k: Any, s: Any) -> tuple[int, int, int]:
     """r, k and s for sketches of a whole matrix."""
     rank = checked_rank(rank, shape)
@@ -52,8 +73,11 @@ def whole_sizes(shape: tuple[int, int], rank: Any, k: Any, s: Any) -> tuple[int,
     return rank, *sketch_sizes(rank, k, s, min(shape), bound, whole=True)
 
 
-def sampled_sizes(shape: tuple[int, int], rank: Any, p: Any, q: Any, k: Any, s: Any) -> dict[str, Any]:
-    """r, k, s, p and q for sketches of samples, in plain JSON types. q may stay "auto"."""
+def sampled_call(
+    shape: tuple[int, int], rank: Any, p: Any, q: Any, k: Any, s: Any, sampling: Any, maps: Any
+) -> dict[str, Any]:
+    """SketchyCoreSVD's arguments, checked and with their defaults, in plain JSON types. q may stay "auto"."""
+    given_q = q
     rank, usual_k, usual_s = whole_sizes(shape, rank, k, s)
     if (auto := isinstance(q, str)) and q != "auto":
         raise ValueError(f"q={q!r} is not known; give a share above 0 and at most 1, a pair, or 'auto'.")
@@ -66,7 +90,12 @@ def sampled_sizes(shape: tuple[int, int], rank: Any, p: Any, q: Any, k: Any, s: 
             f"p={p} samples only {m} rows and {n} columns, so the sketches shrink to k={k} and s={s}, which "
             f"costs accuracy. Raise p to {needed} for k={usual_k} and s={usual_s}."
         )
-    return {"rank": rank, "k": k, "s": s, "p": list(p), "q": "auto" if auto and p != (1, 1) else list(q)}
+    sizes = {"rank": rank, "k": k, "s": s, "p": list(p), "q": "auto" if auto and p != (1, 1) else list(q)}
+    if one_of(sampling, "sampling", ("uniform", "chunks")) == "chunks" and sizes["p"] != sizes["q"]:
+        raise ValueError(
+            f'q={given_q} differs from p, but sampling="chunks" takes Z from the sample for X and Y; omit q.'
+        )
+    return {"method": "sketchy-core", **sizes, "sampling": sampling, "maps": one_of(maps, "maps", KINDS)}
 
 
 def core_ratio(Q: Basis, least: float) -> float:

@@ -1,4 +1,4 @@
-"""From the three sketches to a truncated SVD: step 2 of SketchyCoreSVD, and of SketchySVD."""
+"""Truncated SVDs and orthonormal bases, and the small steps between them."""
 
 from typing import NamedTuple
 
@@ -19,10 +19,10 @@ class Factors(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Orthonormal columns Q = FT. Products apply the small T to their small side."""
+    """Orthonormal columns Q = F R⁻¹, with F tall and R small. Q is never formed, which saves a long product."""
 
     F: np.ndarray
-    T: np.ndarray
+    R_inverse: np.ndarray
 
     @classmethod
     def of(cls, Y: np.ndarray) -> "Basis":
@@ -30,23 +30,23 @@ class Basis(NamedTuple):
         return cls(*orthonormalise(Y))
 
     def times(self, W: np.ndarray) -> np.ndarray:
-        return self.F @ (self.T @ W).astype(self.F.dtype)
+        return self.F @ (self.R_inverse @ W).astype(self.F.dtype)
 
     def mapped(self, by: RandomMap) -> np.ndarray:
-        return by.times(self.F) @ self.T
+        return by.times(self.F) @ self.R_inverse
 
     def coordinates(self, B: np.ndarray) -> np.ndarray:
         """Q*B."""
         product = np.zeros((self.F.shape[1], B.shape[1]), double(B.dtype))
         for rows in pieces(len(B), B.shape[1], least=4096):
             product += adjoint(self.F[rows]) @ B[rows]
-        return adjoint(self.T) @ product
+        return adjoint(self.R_inverse) @ product
 
     def incoherence(self) -> float:
         """The least μ for which no row of Q (M × k) is longer than √(μk/M): the paper's Definition 1."""
-        T = self.T.astype(self.F.dtype)
-        runs = (self.F[rows] @ T for rows in pieces(*self.F.shape))
-        return max(float(np.vecdot(Q, Q).real.max()) for Q in runs) * len(self.F) / T.shape[1]
+        R_inverse = self.R_inverse.astype(self.F.dtype)
+        runs = (self.F[rows] @ R_inverse for rows in pieces(*self.F.shape))
+        return max(float(np.vecdot(Q, Q).real.max()) for Q in runs) * len(self.F) / R_inverse.shape[1]
 
 
 def dithered(Y: np.ndarray) -> np.ndarray:
@@ -60,16 +60,6 @@ def dithered(Y: np.ndarray) -> np.ndarray:
     for start in range(0, len(Y), period):
         Y[start : start + period] *= noise[: len(Y) - start]
     return Y
-
-
-def solve_core(Q: Basis, P: Basis, Z: np.ndarray, Phi: RandomMap, Psi: RandomMap, rank: int) -> Factors:
-    """Q [[C]]_r P*, where C = (ΦQ)† Z ((ΨP)†)*.
-
-    Q (M × k) spans Y. P (N × k) spans Xᵀ, so it is the conjugate of the paper's, as `Psi` is of Ψ; this
-    turns each adjoint on the right into a transpose, and nothing large is ever conjugated.
-    """
-    C = pseudo_inverse(Q.mapped(Phi), Phi.dtype) @ Z @ pseudo_inverse(P.mapped(Psi), Psi.dtype).T
-    return truncate(Q, C, P, rank)
 
 
 def truncate(Q: Basis, C: np.ndarray, P: Basis, rank: int) -> Factors:

@@ -3,20 +3,30 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import DTypeLike
 
-from dask_sketchy.engine.missing import refuse_gaps
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
-from dask_sketchy.engine.tiling import cut_all
-from dask_sketchy.linalg.core import Basis, Factors, solve_core
+from dask_sketchy.engine.tiling import Patch, cut_all
+from dask_sketchy.linalg.factors import Basis, Factors
 from dask_sketchy.linalg.maps import KINDS
+from dask_sketchy.operand.view import View
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of
-from dask_sketchy.solvers.finish import finish
-from dask_sketchy.solvers.linear import Maps, Sketches, SketchFold, draw_maps, sketched_residual
-from dask_sketchy.solvers.sizes import whole_sizes
-from dask_sketchy.solvers.sketch_layout import reserve_sketches, sketch_tile
+from dask_sketchy.solvers.finish import Fit, finish
+from dask_sketchy.solvers.paper.sizes import whole_sizes
+from dask_sketchy.solvers.paper.sketches import (
+    Maps,
+    MapShapes,
+    Sketches,
+    build_sketches,
+    draw_maps,
+    reserve_sketches,
+    sketch_tile,
+    sketched_residual,
+)
+from dask_sketchy.solvers.paper.sketchy_core import solve_core
 from dask_sketchy.storage.opening import open_matrix
 
 
@@ -27,14 +37,24 @@ class Algorithm(NamedTuple):
     solve: Callable[[Sketches, Maps, int], Factors]
     has_core: bool
 
-    def sizes(self, k: int, s: int) -> dict[str, int]:
+    def maps(self, kind: str, seed: int, shape: tuple[int, int], dtype: np.dtype, k: int, s: int) -> Maps:
         """Without Z, it is X that a least-squares problem is solved against, so X has the larger size."""
-        return {"Gamma": k, "Omega": k, "Phi": s, "Psi": s} if self.has_core else {"Gamma": s, "Omega": k}
+        M, N = shape
+        shapes: MapShapes = {"Gamma": (k if self.has_core else s, M, None), "Omega": (k, N, None)}
+        return draw_maps(
+            kind, seed, dtype, shapes | ({"Phi": (s, M, None), "Psi": (s, N, None)} if self.has_core else {})
+        )
+
+    def fit(self, run: Run, view: View, maps: Maps, patches: list[Patch], rank: int) -> Fit:
+        """Sketch the whole view in one pass, and solve."""
+        sketches, outcome = build_sketches(run, maps, patches, view)
+        factors = self.solve(sketches, maps, rank)
+        return Fit(*factors, sketched_residual(sketches.Wt, maps, factors), outcome.norm, False, view)
 
 
 def _solve(sketches: Sketches, maps: Maps, rank: int) -> Factors:
-    assert maps.Phi and maps.Psi
-    return solve_core(Basis.of(sketches.Y), Basis.of(sketches.Xt), sketches.Z, maps.Phi, maps.Psi, rank)
+    """SketchySVD is SketchyCoreSVD with every row and column in the samples."""
+    return solve_core(Basis.of(sketches.Y), Basis.of(sketches.Xt), sketches.Z, maps, rank)
 
 
 SKETCHY = Algorithm("sketchy", _solve, has_core=True)
@@ -66,13 +86,7 @@ def one_pass(
     rank, k, s = whole_sizes(matrix.shape, rank, k, s)
     call = {"method": algorithm.name, "rank": rank, "k": k, "s": s, "maps": one_of(kind, "maps", KINDS)}
     with Run(matrix, call, **running) as run:
-        maps = draw_maps(kind, run.seed, matrix.shape, run.dtype, algorithm.sizes(k, s))
-        assert maps.Theta
-        fold, patches = SketchFold(maps), cut_all(matrix, sketch_tile(run))
+        maps = algorithm.maps(kind, run.seed, matrix.shape, run.dtype, k, s)
+        patches = cut_all(matrix, sketch_tile(run))
         reserve_sketches(run, maps, patches)
-        outcome = run.sweep("sketch", fold, patches)
-        refuse_gaps(matrix, presence := run.presence())
-        sketches = fold.assemble(outcome.state, matrix)
-        factors = algorithm.solve(sketches, maps, rank)
-        residual = sketched_residual(sketches.Wt, maps.Theta, factors)
-        return finish(run, factors, presence, residual=residual, norm=outcome.norm, exact=False)
+        return finish(run, algorithm.fit(run, View(matrix), maps, patches, rank))

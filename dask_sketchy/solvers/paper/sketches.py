@@ -1,4 +1,4 @@
-"""The sweep that every sketching solver shares: linear sketches of A, built in one reading."""
+"""The sweep that every sketching solver shares: linear sketches of A, built in one reading, and what they cost."""
 
 import math
 from collections.abc import Iterable
@@ -7,20 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.pieces import Pieces, add_piece, assemble, sum_pieces
-from dask_sketchy.engine.sweep import Tile
-from dask_sketchy.linalg.core import Factors
+from dask_sketchy.engine.run import Run
+from dask_sketchy.engine.sweep import Outcome
+from dask_sketchy.engine.tiling import Patch, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double, norm, pieces, residual_norm, times
+from dask_sketchy.linalg.factors import Factors
 from dask_sketchy.linalg.maps import RandomMap
 from dask_sketchy.linalg.random import Sample, stream
-from dask_sketchy.solvers.probes import Probe, Probed
+from dask_sketchy.operand.probes import Probe
+from dask_sketchy.operand.tile import Tile
+from dask_sketchy.operand.view import View
 from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.reading import reading_memory
 
 ERROR_ROWS = 16  # the estimate of the error has a relative spread of at most √(2/16)
+LARGE_TILE = 2**26  # entries
+
+MapShapes = dict[str, tuple[int, int, Sample | None]]
+"""For each map by name: its size, the length of the side that it acts on, and its sample of that side."""
 
 
 class Maps(NamedTuple):
-    """X = ΓA, Y = AΩᵀ, Z = ΦAΨᵀ and the error sketch W = ΘA.
+    """X = ΓA, Y = AΩᵀ and Z = ΦAΨᵀ. If nothing is sampled, the `error` map times A gives the error sketch W.
 
     The paper writes Ω* and Ψ*. A map's conjugate is as random as the map, so these are their conjugates.
     """
@@ -29,37 +39,33 @@ class Maps(NamedTuple):
     Omega: RandomMap
     Phi: RandomMap | None = None
     Psi: RandomMap | None = None
-    Theta: RandomMap | None = None
+    error: RandomMap | None = None
+
+    @property
+    def core(self) -> tuple[RandomMap, RandomMap]:
+        assert self.Phi and self.Psi
+        return self.Phi, self.Psi
 
 
-def draw_maps(
-    kind: str,
-    seed: int,
-    shape: tuple[int, int],
-    dtype: np.dtype,
-    sizes: dict[str, int],
-    samples: dict[str, Sample] | None = None,
-) -> Maps:
-    """The maps named in `sizes`. If none acts on a sample, Θ comes too."""
-    samples = samples or {}
+def draw_maps(kind: str, seed: int, dtype: np.dtype, shapes: MapShapes) -> Maps:
+    sampled = any(sample and sample.count < length for _, length, sample in shapes.values())
     maps = {
-        name: RandomMap(kind, stream(seed, name), size, shape[name in ("Omega", "Psi")], dtype, samples.get(name))
-        for name, size in sizes.items()
+        name: RandomMap(kind, stream(seed, name), size, length, dtype, sample if sampled else None)
+        for name, (size, length, sample) in shapes.items()
     }
-    if not samples:
-        maps["Theta"] = RandomMap("gaussian", stream(seed, "Theta"), ERROR_ROWS, shape[0], dtype)
+    if not sampled:  # saved sketches depend on the name of this stream, which is Tropp's letter for the map
+        maps["error"] = RandomMap("gaussian", stream(seed, "Theta"), ERROR_ROWS, maps["Gamma"].length, dtype)
     return Maps(**maps)
 
 
 @dataclass
-class Partial:
+class PartialSketches:
     """The sketches of some tiles. Xt and Wt are transposes, with one row for each column of A."""
 
     Z: np.ndarray
     Xt: Pieces = field(default_factory=dict)
     Y: Pieces = field(default_factory=dict)
     Wt: Pieces = field(default_factory=dict)
-    probed: list[Probed] = field(default_factory=list)
 
 
 class Sketches(NamedTuple):
@@ -72,16 +78,15 @@ class Sketches(NamedTuple):
 @dataclass(frozen=True)
 class SketchFold:
     maps: Maps
-    probe: Probe | None = None
 
-    def start(self) -> Partial:
+    def start(self) -> PartialSketches:
         s = self.maps.Phi.size if self.maps.Phi else 0
-        return Partial(np.zeros((s, s), double(self.maps.Gamma.dtype)))
+        return PartialSketches(np.zeros((s, s), double(self.maps.Gamma.dtype)))
 
     @np.errstate(over="ignore", invalid="ignore")  # `assemble` reports it
-    def add(self, state: Partial, tile: Tile) -> Partial:
+    def add(self, state: PartialSketches, tile: Tile) -> PartialSketches:
         A, maps = tile.data, self.maps
-        if maps.Theta:
+        if maps.error:
             self._add_from_the_left(state, tile)
         else:
             if len(part := _part(maps.Gamma, tile, 0)):
@@ -90,14 +95,12 @@ class SketchFold:
                 CoreFold(maps.Phi, maps.Psi).add(state.Z, tile)
         if len(part := _part(maps.Omega, tile, 1)):
             add_piece(state.Y, tile.rows, times(_take(A, part.lines, 1), part.block))
-        if self.probe:
-            state.probed.append(self.probe(tile))
         return state
 
-    def _add_from_the_left(self, state: Partial, tile: Tile) -> None:
-        """With no sample, Γ, Θ and Φ act on the same rows, and one wide product is quicker than three."""
-        Gamma, _, Phi, Psi, Theta = self.maps
-        lefts = [left for left in (Gamma, Theta, Phi) if left]
+    def _add_from_the_left(self, state: PartialSketches, tile: Tile) -> None:
+        """With no sample, Γ, Φ and the error map act on the same rows, and one wide product is quicker than three."""
+        Gamma, _, Phi, Psi, error = self.maps
+        lefts = [left for left in (Gamma, error, Phi) if left]
         if tile.cache.get("rows") != tile.rows:
             tile.cache["rows"] = tile.rows
             tile.cache["stacked"] = _side_by_side(lefts, tile.row_indices)
@@ -108,24 +111,23 @@ class SketchFold:
             state.Z += PhiA @ _part(Psi, tile, 1).block
 
     @np.errstate(over="ignore", invalid="ignore")
-    def merge(self, states: list[Partial]) -> Partial:
-        return Partial(
+    def merge(self, states: list[PartialSketches]) -> PartialSketches:
+        return PartialSketches(
             np.sum([state.Z for state in states], axis=0),
             sum_pieces([state.Xt for state in states]),
             sum_pieces([state.Y for state in states]),
             sum_pieces([state.Wt for state in states]),
-            [probed for state in states for probed in state.probed],
         )
 
     @np.errstate(over="ignore", invalid="ignore")
-    def assemble(self, state: Partial, matrix: Matrix) -> Sketches:
+    def assemble(self, state: PartialSketches, matrix: Matrix) -> Sketches:
         """The whole sketches. `state` is emptied."""
-        Gamma, Omega, _, _, Theta = self.maps
+        Gamma, Omega, _, _, error = self.maps
         sketches = Sketches(
             assemble(state.Xt, matrix.cols, Gamma.size, Gamma.dtype),
             assemble(state.Y, matrix.rows, Omega.size, Gamma.dtype),
             state.Z,
-            assemble(state.Wt, matrix.cols, Theta.size if Theta else 0, Gamma.dtype),
+            assemble(state.Wt, matrix.cols, error.size if error else 0, Gamma.dtype),
         )
         refuse_overflow(sketches, matrix.name, Gamma.dtype)
         return sketches
@@ -149,6 +151,20 @@ class CoreFold:
 
     def merge(self, states: list[np.ndarray]) -> np.ndarray:
         return np.sum(states, axis=0)
+
+
+def build_sketches(
+    run: Run, maps: Maps, patches: list[Patch], view: View | None = None, probe: Probe | None = None
+) -> tuple[Sketches, Outcome[PartialSketches]]:
+    fold = SketchFold(maps)
+    outcome = run.sweep("sketch", fold, patches, view, probe)
+    return fold.assemble(outcome.state, run.matrix), outcome
+
+
+def build_core(run: Run, maps: Maps, patches: list[Patch]) -> np.ndarray:
+    Z = run.sweep("sketch_core", CoreFold(*maps.core), patches).state
+    refuse_overflow([Z], run.matrix.name, run.dtype)
+    return Z
 
 
 def refuse_overflow(sketches: Iterable[np.ndarray], name: str, dtype: np.dtype) -> None:
@@ -203,7 +219,57 @@ def _submatrix(A: np.ndarray, rows: np.ndarray | None, cols: np.ndarray | None) 
     return _take(_take(A, rows, 0), cols, 1)
 
 
-def sketched_residual(Wt: np.ndarray, Theta: RandomMap, factors: Factors) -> float:
-    """‖A − Â‖_F, estimated as ‖W − ΘÂ‖_F / √q (Tropp and others, 2019, section 6)."""
+def sketched_residual(Wt: np.ndarray, maps: Maps, factors: Factors) -> float:
+    """‖A − Â‖_F, estimated from the error sketch of A and that of Â (Tropp and others, 2019, section 6)."""
+    assert maps.error
     U, s, Vt = factors
-    return residual_norm(Wt.T, (Theta.times(U) * s).astype(Wt.dtype), Vt) / math.sqrt(Theta.size)
+    return residual_norm(Wt.T, (maps.error.times(U) * s).astype(Wt.dtype), Vt) / math.sqrt(maps.error.size)
+
+
+def sketch_tile(run: Run) -> tuple[int, int]:
+    """Without a limit on memory, a tile has 32 to 128 lines each way: with fewer, drawing the maps costs most."""
+    longest = max(run.matrix.rows.largest, run.matrix.cols.largest)
+    return tile_blocks(run.matrix, run.limit, least=1 if run.limit else min(128, max(32, LARGE_TILE // longest)))
+
+
+def sketch_memory(maps: Maps) -> dict[str, float]:
+    """The bytes that a process holds while it solves for the factors."""
+    M, N, dtype = maps.Gamma.length, maps.Omega.length, maps.Gamma.dtype
+    sketches = (_rows_of_X_and_W(maps) * N + maps.Omega.size * M) * dtype.itemsize
+    return {
+        "the sketches": sketches,
+        "their pieces before they are assembled, or their bases": sketches,
+        "the factors, of at most half the sketches' width": sketches / 2,
+        "Z and three arrays of work on it": 4 * max(of.size for of in maps if of) ** 2 * double(dtype).itemsize,
+        "maps that are kept whole": sum(of.held_bytes for of in maps if of),
+    }
+
+
+def sketch_cost(matrix: Matrix, maps: Maps, patches: list[Patch]) -> Cost:
+    (M, N), (m, n), dtype = matrix.shape, largest_tile(matrix, patches), maps.Gamma.dtype
+    # A tile may hold up to twice its share of a sample.
+    drawn = (
+        of.size * lines * min(1, 2 * of.lines / of.length)
+        for of, lines in zip(maps, (m, n, m, n, m), strict=True)
+        if of
+    )
+    down, across = max(patch.down for patch in patches), max(patch.across for patch in patches)
+    partial = maps.Omega.size * (min(M, m * down) + m) + _rows_of_X_and_W(maps) * (min(N, n * across) + n)
+    per_task: dict[str, float] = {
+        "reading a tile": reading_memory(matrix, m * n, dtype),
+        "the maps' entries for a tile": sum(drawn) * dtype.itemsize,
+        "the task's sketches, and their copy in a merge": 2 * partial * dtype.itemsize,
+        "the sampled part of a tile": m * n // 2 * dtype.itemsize,
+    }
+    return Cost({"sketch": patches}, sketch_memory(maps), per_task)
+
+
+def reserve_sketches(run: Run, maps: Maps, patches: list[Patch]) -> None:
+    cost = sketch_cost(run.matrix, maps, patches)
+    if maps.Gamma.held_bytes:
+        run.reserve(cost, "The sketches and the SSRFT maps", "Lower the rank or k, use maps='sparse'")
+    run.reserve(cost, "The sketches", "Lower the rank or k, use dtype='float32' or smaller chunks")
+
+
+def _rows_of_X_and_W(maps: Maps) -> int:
+    return maps.Gamma.size + (maps.error.size if maps.error else 0)

@@ -11,21 +11,20 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from dask_sketchy.engine import settings
 from dask_sketchy.engine.executors import free_memory
+from dask_sketchy.engine.missing import Presence
 from dask_sketchy.engine.reads import Reads
 from dask_sketchy.engine.run import checked_seed, working_dtype
-from dask_sketchy.linalg.core import estimated_norm
 from dask_sketchy.linalg.dense import norm
+from dask_sketchy.linalg.factors import estimated_norm
 from dask_sketchy.linalg.maps import KINDS
-from dask_sketchy.linalg.qr import made_orthonormal
 from dask_sketchy.results import sketch_store
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of
-from dask_sketchy.solvers.finish import fix_signs
-from dask_sketchy.solvers.linear import Sketches, draw_maps, refuse_overflow, sketched_residual
-from dask_sketchy.solvers.sizes import checked_shape, whole_sizes
-from dask_sketchy.solvers.sketch_layout import small_memory
-from dask_sketchy.solvers.sketchy import SKETCHY
+from dask_sketchy.solvers.finish import Fit, as_result
+from dask_sketchy.solvers.paper.sizes import checked_shape, whole_sizes
+from dask_sketchy.solvers.paper.sketches import ERROR_ROWS, Sketches, refuse_overflow, sketch_memory, sketched_residual
+from dask_sketchy.solvers.paper.sketchy import SKETCHY
 from dask_sketchy.storage.memory import plain
 from dask_sketchy.text import format_bytes, format_shape
 
@@ -67,11 +66,9 @@ class StreamingSketch:
         self.rank, k, s = whole_sizes(self.shape, rank, k, s)
         self.seed, self.dtype = checked_seed(seed), working_dtype(np.dtype(np.float64), dtype)
         self._settings = {"rank": self.rank, "k": k, "s": s, "maps": maps, "dtype": self.dtype.name}
-        sizes = SKETCHY.sizes(k, s)
-        self._maps = draw_maps(one_of(maps, "maps", KINDS), self.seed, self.shape, self.dtype, sizes)
-        assert self._maps.Theta
-        shapes = (N, k), (M, k), (s, s), (N, self._maps.Theta.size)
-        self._reserve(sum(m * n for m, n in shapes), settings.memory_limit(memory) or free_memory())
+        self._maps = SKETCHY.maps(one_of(maps, "maps", KINDS), self.seed, self.shape, self.dtype, k, s)
+        self._reserve(settings.memory_limit(memory) or free_memory())
+        shapes = (N, k), (M, k), (s, s), (N, ERROR_ROWS)
         self._sketches = Sketches(*(np.zeros(shape, self.dtype) for shape in shapes))
         self._drawn: dict[str, tuple[range, np.ndarray]] = {}
 
@@ -79,11 +76,11 @@ class StreamingSketch:
         """A[rows, cols] += block. Each is a slice, an integer, or None for all. A refused block changes nothing."""
         i, j = _lines(rows, "rows", self.shape[0]), _lines(cols, "cols", self.shape[1])
         H = _checked_block(block, i, j, self.dtype)
-        Gamma, Phi, Theta = (self._at(name, i) for name in ("Gamma", "Phi", "Theta"))
+        Gamma, Phi, error = (self._at(name, i) for name in ("Gamma", "Phi", "error"))
         Omega, Psi = (self._at(name, j) for name in ("Omega", "Psi"))
         places = _as_slice(j), _as_slice(i), slice(None), _as_slice(j)
         with np.errstate(over="ignore", invalid="ignore"):
-            sums = Sketches(H.T @ Gamma, H @ Omega, np.linalg.multi_dot([Phi.T, H, Psi]), H.T @ Theta)
+            sums = Sketches(H.T @ Gamma, H @ Omega, np.linalg.multi_dot([Phi.T, H, Psi]), H.T @ error)
             for total, sketch, place in zip(sums, self._sketches, places, strict=True):
                 total += sketch[place]
         refuse_overflow(sums, _NAME, self.dtype)
@@ -93,28 +90,15 @@ class StreamingSketch:
 
     def svd(self) -> Result:
         """The truncated SVD of all that has been added. `error` and `norm` are estimates. Updates may go on."""
-        (Xt, Y, Z, Wt), Theta = self._sketches, self._maps.Theta
-        assert Theta
-        U, s, Vt = factors = SKETCHY.solve(Sketches(Xt.copy(), Y.copy(), Z, Wt), self._maps, self.rank)
+        (Xt, Y, Z, Wt), maps = self._sketches, self._maps
+        assert maps.error
+        U, s, _ = factors = SKETCHY.solve(Sketches(Xt.copy(), Y.copy(), Z, Wt), maps, self.rank)
         refuse_overflow([s], _NAME, self.dtype)
-        residual = sketched_residual(Wt, Theta, factors)
-        size = estimated_norm(factors, *(norm(W) / Theta.size**0.5 for W in (Wt, Theta.times(U) * s)))
-        U, V = made_orthonormal(U), made_orthonormal(Vt.T)
-        fix_signs(U, V)
-        return Result(
-            U=U,
-            s=s.astype(np.finfo(self.dtype).dtype),
-            Vt=V.T,
-            error=(residual / size) ** 2 if size else 0.0,
-            error_is_exact=False,
-            norm=size,
-            reads=Reads(0, 0, 0),
-            seed=self.seed,
-            method=SKETCHY.name,
-            settings=dict(self._settings),
-            _labels=Labels.plain(self.shape, _NAME),
-            _rows_present=self.shape[0],
-        )
+        size = estimated_norm(factors, *(norm(W) / ERROR_ROWS**0.5 for W in (Wt, maps.error.times(U) * s)))
+        fit = Fit(*factors, sketched_residual(Wt, maps, factors), size, exact=False)
+        call = {"method": SKETCHY.name, **self._settings}
+        everything = Presence(np.ones(self.shape[0], bool), np.ones(self.shape[1], bool))
+        return as_result(fit, call, self.seed, Labels.plain(self.shape, _NAME), everything, Reads(0, 0, 0))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder, whole or not at all. With `overwrite` it may replace a sketch, and nothing else."""
@@ -184,11 +168,10 @@ class StreamingSketch:
             self._drawn[name] = lines, getattr(self._maps, name).at(indices)
         return self._drawn[name][1]
 
-    def _reserve(self, entries: int, limit: int) -> None:
-        """Room for the sketches, for the copy that `svd` works on, and for the maps at a whole side."""
-        maps = [of for of in self._maps if of]
-        entries = 2 * entries + sum(of.size * of.length for of in maps)
-        needed = entries * self.dtype.itemsize + sum(of.held_bytes for of in maps) + small_memory(self._maps)
+    def _reserve(self, limit: int) -> None:
+        """There must be room for the sketches, and for the maps' entries along a whole side."""
+        drawn = sum(of.size * of.length for of in self._maps if of) * self.dtype.itemsize
+        needed = sum(sketch_memory(self._maps).values()) + drawn
         if needed > limit:
             raise ValueError(
                 f"The sketches would need {format_bytes(needed)}, but memory is limited to {format_bytes(limit)}. "

@@ -1,6 +1,6 @@
 """The five one-pass algorithms that came before SketchySVD: Appendix A of the paper.
 
-Y is M × k, and X is s × N unless there is a Z. As in `solve_core`, P and the maps on the right are the
+Y is M × k, and X is s × N unless there is a Z. As in sketchy_core.py, P and the maps on the right are the
 conjugates of the paper's, so its adjoints on that side are transposes here.
 """
 
@@ -11,13 +11,13 @@ from numpy.typing import DTypeLike
 
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint
-from dask_sketchy.linalg.core import Basis, Factors, pseudo_inverse, truncate
 from dask_sketchy.linalg.dense import adjoint
+from dask_sketchy.linalg.factors import Basis, Factors, pseudo_inverse, truncate
 from dask_sketchy.linalg.maps import RandomMap
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of
-from dask_sketchy.solvers.linear import Maps, Sketches
-from dask_sketchy.solvers.sketchy import Algorithm, one_pass
+from dask_sketchy.solvers.paper.sketches import Maps, Sketches
+from dask_sketchy.solvers.paper.sketchy import Algorithm, one_pass
 
 
 def halko(sketches: Sketches, maps: Maps, rank: int) -> Factors:
@@ -40,9 +40,8 @@ def cohen(sketches: Sketches, maps: Maps, rank: int) -> Factors:
 
 def boutsidis(sketches: Sketches, maps: Maps, rank: int) -> Factors:
     """Q T₁† [[U₁* Z U₂]]_r (T₂†)* P*, with ΦQ = U₁T₁ and ΨP = U₂T₂. Any such U give the paper's result."""
-    assert maps.Phi and maps.Psi
     Q, P = Basis.of(sketches.Y), Basis.of(sketches.Xt)
-    (U1, T1_inverse), (U2, T2_inverse) = _mapped_qr(Q, maps.Phi), _mapped_qr(P, maps.Psi)
+    (U1, T1_inverse), (U2, T2_inverse) = map(_mapped_qr, (Q, P), maps.core)
     C = T1_inverse @ _best(adjoint(U1) @ sketches.Z @ U2.conj(), rank) @ T2_inverse.T
     return truncate(Q, C, P, rank)
 
@@ -105,7 +104,7 @@ def _leading(Y: np.ndarray, rank: int) -> tuple[Basis, np.ndarray]:
     """The first r left singular vectors Q of Y, and Q*Y."""
     Q, R = _qr(Y)
     W = np.linalg.svd(R, full_matrices=False).U[:, :rank]
-    return Basis(Q.F, Q.T @ W), adjoint(W) @ R
+    return Basis(Q.F, Q.R_inverse @ W), adjoint(W) @ R
 
 
 def _mapped_qr(Q: Basis, by: RandomMap) -> tuple[np.ndarray, np.ndarray]:

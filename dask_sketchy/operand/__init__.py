@@ -1,0 +1,1 @@
+"""What solvers compute with: a view of the matrix, prepared as the user asked, and its tiles."""

@@ -1,0 +1,71 @@
+"""A tile: the part of the matrix that a fold is given at one time."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dask_sketchy.linalg.dense import norm
+from dask_sketchy.operand.moments import MomentsByBand
+from dask_sketchy.storage.buffers import Buffer
+from dask_sketchy.storage.grid import Band
+from dask_sketchy.storage.matrix import Matrix
+
+
+@dataclass
+class Tile:
+    """Some rows × some columns of the matrix. Its values are finite, and are valid until the next tile is read.
+
+    They are in the working dtype, unless the fold `takes_integers`.
+    """
+
+    matrix: Matrix
+    rows: Band
+    cols: Band
+    data: np.ndarray
+    buffer: Buffer
+    cache: dict[Any, Any]
+    """For whatever the fold wants to keep from one tile of a task to the next."""
+    norm: float = field(init=False)
+    missing: np.ndarray | None = None
+    """Where the source has NaN. `data` has zero there, or the value that fills the gap."""
+    moments: MomentsByBand = field(default_factory=dict)
+    """The tile's own moments, if it was prepared with those."""
+
+    def __post_init__(self) -> None:
+        self.norm = norm(self.data)
+        if not math.isfinite(self.norm):
+            self._replace_nan()
+
+    @cached_property
+    def row_indices(self) -> np.ndarray:
+        return self.matrix.rows.indices(self.rows)
+
+    @cached_property
+    def col_indices(self) -> np.ndarray:
+        return self.matrix.cols.indices(self.cols)
+
+    @cached_property
+    def rows_present(self) -> np.ndarray | None:
+        """Which rows have a value, or None if the tile has no NaN."""
+        return None if self.missing is None else np.asarray(~self.missing.all(axis=1))
+
+    def writeable(self) -> np.ndarray:
+        """`data`, copied first if it is the user's own."""
+        if not self.data.flags.writeable:
+            self.data = self.buffer.copy(self.data, self.data.dtype)
+        return self.data
+
+    def _replace_nan(self) -> None:
+        self.missing = np.isnan(self.data)
+        np.copyto(self.writeable(), 0, where=self.missing)
+        self.norm = norm(self.data)
+        if not math.isfinite(self.norm):
+            i, j = np.unravel_index(np.argmax(np.abs(self.data)), self.data.shape)
+            raise ValueError(
+                f"{self.matrix.name} has an infinite value (or one too large for {self.data.dtype}) at "
+                f"{self.matrix.locate(self.row_indices[i], self.col_indices[j])}. "
+                "Replace it with a number, or with NaN to mark it as missing."
+            )

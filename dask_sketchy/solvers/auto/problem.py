@@ -1,0 +1,116 @@
+"""What the caller of `svd` asks for, checked, and what there is to do it with."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_sketchy.engine.run import Run
+from dask_sketchy.linalg.dense import eps, norm
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.view import View
+from dask_sketchy.solvers.arguments import checked_rank, one_of, positive_number
+from dask_sketchy.storage.matrix import Matrix
+
+MOST_PASSES = 20
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that the planner and the methods go by. `seed`, `memory` and `limit` are the run's `PlanInputs`."""
+
+    view: View
+    dtype: np.dtype
+    rank: int | None
+    energy: float | None
+    read: float | None
+    vectors: str
+    seed: int
+    memory: int
+    limit: int | None
+
+    @classmethod
+    def of(cls, run: Run, weights: np.ndarray | None) -> "Problem":
+        view = View(run.matrix, Preparation.asked(run.call, weights, run.matrix.dtype))
+        asked = {name: run.call[name] for name in ("rank", "energy", "read", "vectors")}
+        return cls(view, run.dtype, **asked, **vars(run.inputs))
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the budget is less than one pass."""
+        return self.read is not None and self.read < 1
+
+    def wants_left(self, view: View) -> bool:
+        """Whether the vectors along the rows of this view, which may be the transpose, are wanted."""
+        return self.vectors in ("both", view.sides("left", "right")[0])
+
+    def passes(self, needs_moments: bool) -> int:
+        """How many passes the budget leaves for the factors. With no budget, the moments' pass comes on top."""
+        return 1 if self.read is None else min(math.floor(self.read) - needs_moments, MOST_PASSES)
+
+    def chunk_budget(self) -> int:
+        return math.floor((self.read or 0) * self.view.matrix.total_chunks * (1 + 1e-12))
+
+    def rank_for(self, s: np.ndarray, residual: float, size: float) -> int:
+        """The rank to return, given singular values, the norm that lies beyond them, and ‖A‖_F."""
+        if self.rank is not None:
+            return self.rank
+        shares = (np.append(s[1:], residual) / (size or 1)) ** 2
+        enough = np.cumsum(shares[::-1])[::-1] <= self.largest_error
+        return int(np.argmax(enough)) + 1 if enough.any() else max(1, len(s))
+
+    def keeps_energy(self, residual: float, size: float) -> bool:
+        return self.energy is None or (residual / (size or 1)) ** 2 <= self.largest_error
+
+    @property
+    def largest_error(self) -> float:
+        """The largest error that `energy` allows. Even energy=1 must allow for rounding."""
+        return max(1 - (self.energy or 0), (100 * eps(self.dtype)) ** 2)
+
+
+def checked_call(matrix: Matrix, given: dict[str, Any]) -> tuple[dict[str, Any], np.ndarray | None]:
+    """`svd`'s arguments in plain JSON types, with a digest in place of the weights; and the weights."""
+    rank, energy, read = given["rank"], given["energy"], given["read"]
+    if (rank is None) == (energy is None):
+        raise ValueError("Give either a rank, such as 10, or the energy to keep, such as energy=0.99; not both.")
+    for name in ("center", "scale"):
+        if not isinstance(given[name], bool | np.bool_):
+            raise TypeError(f"{name}={given[name]!r} is not valid; use True or False.")
+    call = {
+        "method": "auto",
+        "rank": None if rank is None else checked_rank(rank, matrix.shape),
+        "energy": None if energy is None else positive_number(energy, "energy", most=1),
+        "read": None if read is None else positive_number(read, "read"),
+        "vectors": one_of(given["vectors"], "vectors", ("both", "left", "right")),
+        "center": bool(given["center"]),
+        "scale": bool(given["scale"]),
+        "missing": one_of(given["missing"], "missing", ("raise", "mean")),
+    }
+    weights = checked_weights(given["weights"], matrix)
+    return call | {"weights": None if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:16]}, weights
+
+
+def checked_weights(weights: Any, matrix: Matrix) -> np.ndarray | None:
+    """One weight for each column, from as many, or from an array that broadcasts to the column axes."""
+    if weights is None:
+        return None
+    shape = matrix.cols.shape
+    names = [matrix.source.dims[axis] for axis in matrix.cols.axes] if matrix.source.dims else []
+    if names and hasattr(weights, "expand_dims") and set(weights.dims) <= set(names):  # xarray goes by name
+        weights = weights.expand_dims([name for name in names if name not in weights.dims]).transpose(*names)
+    values = np.asarray(weights)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"weights has type {values.dtype}; give real numbers.")
+    try:
+        values = values if values.shape == (matrix.shape[1],) else np.broadcast_to(values, shape)
+    except ValueError:
+        raise ValueError(
+            f"weights has shape {values.shape}; give one for each of the {matrix.shape[1]} columns, "
+            f"or an array that broadcasts to their axes, {shape}."
+        ) from None
+    values = values.astype(np.float64).ravel()
+    if not np.isfinite(norm(values)):
+        raise ValueError(f"weights is not finite at column {np.argmin(np.isfinite(values))}; use 0 to leave one out.")
+    return values

@@ -1,0 +1,121 @@
+"""The `sample` method: the vectors of one side, from a sample of stripes alone."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.run import Run
+from dask_sketchy.errors import warn
+from dask_sketchy.linalg.dense import adjoint, eps, residual_norm
+from dask_sketchy.operand.view import View
+from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.solvers.auto.stripes import Bands, Stripes, orientations
+from dask_sketchy.solvers.auto.summary import Spectrum, Summary
+from dask_sketchy.solvers.finish import Fit
+from dask_sketchy.solvers.moments import MOMENTS
+from dask_sketchy.storage.grid import as_band
+
+UNLIKE = 3  # unseen entries whose residual is this many times the fit's own, in norm, are a bad sign
+
+
+@dataclass(frozen=True)
+class StripeSample:
+    """Two thirds of `count` row blocks give a fit, and the others test it. Then all are merged, so none is wasted."""
+
+    stripes: Stripes
+    count: int
+    error_is_exact = False
+
+    @classmethod
+    def candidates(cls, problem: Problem, rank: int) -> Iterator["StripeSample"]:
+        for view in orientations(problem.view):
+            if not problem.wants_left(view) and problem.chunk_budget() >= cls.least_chunks(view, rank):
+                yield cls(Stripes.choose(problem, view, rank), problem.chunk_budget() // _chunks_per_block(view))
+
+    @staticmethod
+    def least_chunks(view: View, rank: int) -> int:
+        """The sample must hold `rank` rows, and one more block to test the fit."""
+        return (math.ceil(rank * view.rows.blocks / view.rows.length) + 1) * _chunks_per_block(view)
+
+    @property
+    def view(self) -> View:
+        return self.stripes.view
+
+    @property
+    def description(self) -> tuple[str, str]:
+        return "sample", (
+            f"Only the {self.stripes.problem.vectors} vectors are wanted, and {self.count} of the "
+            f"{self.view.rows.blocks} stripes of whole {self.stripes.noun} give them; the singular values are "
+            "scaled up from that sample."
+        )
+
+    @cached_property
+    def cost(self) -> Cost:
+        chosen = self.stripes.sample(self.count)[0]
+        fitted, tested = map(self.stripes.cut, _in_two(chosen))
+        moments = {MOMENTS: self.stripes.cut(chosen)} if self.view.stripes_need_moments else {}
+        sweeps = moments | {"sample_stripes": fitted, "test_stripes": tested}
+        return Cost(sweeps, *self.stripes.memory(fitted + tested, keep_left=False))
+
+    def solve(self, run: Run, view: View) -> Fit:
+        stripes, problem, M = self.stripes, self.stripes.problem, view.shape[0]
+        fitted, tested = self.cost.sweeps["sample_stripes"], self.cost.sweeps["test_stripes"]
+        fold = stripes.blind_fold(view, keep_left=False)
+        sample = Spectrum.of(run.sweep("sample_stripes", fold, fitted, view).state, problem.rank)
+        fold = stripes.guided_fold(fold, sample)
+        test = run.sweep("test_stripes", fold, tested, view).state
+        whole = Spectrum.of(fold.merge([sample.summary, test]), problem.rank)
+        check_sample(whole.summary, view)
+
+        unseen = test.B
+        if (between := fold.between(test, sample.summary)) is not None:  # centre the test rows as the fitted ones
+            unseen = np.concatenate([unseen, between * math.sqrt(whole.summary.rows / sample.summary.rows)])
+        rows_read, rows_tested = (sum(view.rows.count(p.rows) for p in some) for some in (fitted + tested, tested))
+        growth = math.sqrt(M / rows_read)
+
+        rank = whole.rank_for(problem)
+        while True:  # `energy` may need a higher rank than the rows that were read suggest
+            Vt = sample.factors(rank)[2]
+            missed = math.hypot(test.residual, residual_norm(unseen, unseen @ adjoint(Vt), Vt)) / math.sqrt(rows_tested)
+            seen = whole.residual(rank) / math.sqrt(rows_read)
+            residual = math.hypot(seen * math.sqrt(rows_read), max(seen, missed) * math.sqrt(M - rows_read))
+            if problem.keeps_energy(residual, whole.summary.norm * growth) or rank >= len(whole.s):
+                break
+            rank += 1
+        warn_if_unlike(seen, missed, 100 * eps(run.dtype) * whole.summary.norm / math.sqrt(rows_read))
+        fit, size = whole.fit(rank, view, with_left=False), whole.summary.norm * growth
+        known = view if view.prepares_rows else fit.view  # the means of rows that were never read are not known
+        return replace(fit, s=fit.s * growth, residual=min(residual, size), norm=size, exact=False, view=known)
+
+
+def _chunks_per_block(view: View) -> int:
+    return view.cols.blocks * (1 + view.stripes_need_moments)
+
+
+def _in_two(bands: Bands) -> tuple[Bands, Bands]:
+    """Split off every third block, or every third run of blocks."""
+    if len(bands) > 1:
+        return [band for i, band in enumerate(bands) if i % 3 != 1], bands[1::3]
+    blocks = np.array(bands[0])
+    return [as_band(np.delete(blocks, slice(1, None, 3)))], [as_band(blocks[1::3])]
+
+
+def check_sample(summary: Summary, view: View) -> None:
+    if not summary.rows:
+        raise ValueError(
+            f"Every entry sampled from {view.matrix.name} is missing (NaN); raise `read`, or check the data."
+        )
+    if not summary.norm:
+        warn("The sampled stripes hold only zeros, so the factors and `error` say nothing of the rest. Raise `read`.")
+
+
+def warn_if_unlike(seen: float, unseen: float, rounding: float) -> None:
+    if unseen > max(UNLIKE * seen, rounding):
+        warn(
+            "The matrix looks too coherent for this sample: the parts that were read differ so much from one "
+            "another that the factors and `error` may be far off. Raise `read`; read=1 sees everything."
+        )

@@ -1,0 +1,1 @@
+"""SketchyCoreSVD as the paper states it, and the algorithms that the paper compares it with."""
