@@ -16,7 +16,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask_sketchy.engine.tasks import Done, Work, fold, merge
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.memory import DaskSource, plain
+from dask_sketchy.storage.memory import DaskSource, block_values
 from dask_sketchy.storage.source import Box, Reader, Source
 
 Position = tuple[int, ...]
@@ -103,7 +103,7 @@ def _fold_blocks(work: Work, number: int, patch: Patch, recipes: _Recipes, *inpu
     values = dict(zip(recipes.inputs, inputs, strict=True))
 
     def read(box: Box, out: np.ndarray | None) -> np.ndarray:
-        return plain(nodes[matrix.chunk_at(box)](values))
+        return block_values(nodes[matrix.chunk_at(box)](values), matrix.source)
 
     return fold(work, number, patch, read)
 

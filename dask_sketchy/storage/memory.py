@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.errors import DataError
+from dask_sketchy.storage.source import Box, Reader, Source, native
+from dask_sketchy.storage.task_warnings import warn_from_task
+from dask_sketchy.text import printable
 
 if TYPE_CHECKING:
     import dask.array
@@ -18,7 +21,7 @@ class MemorySource(Source):
 
     def __init__(self, array: np.ndarray, name: str = "the NumPy array") -> None:
         self.array, self.name = array, name
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape, self.dtype = array.shape, _decoded_type(array.dtype, np.ma.isMaskedArray(array))
 
     def open(self) -> AbstractContextManager[Reader]:
         return nullcontext(self._read)
@@ -38,13 +41,14 @@ class DaskSource(Source):
         if array.size and any(0 in lengths for lengths in array.chunks):
             array = array.rechunk(tuple(tuple(filter(None, lengths)) for lengths in array.chunks))
         self.array, self.name = array, name
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+        self.shape, self.chunks = array.shape, array.chunks
+        self.dtype = _decoded_type(array.dtype, np.ma.isMaskedArray(array._meta))
 
     def open(self) -> AbstractContextManager[Reader]:
         return nullcontext(self._read)
 
     def _read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
-        return plain(self.array[box].compute())
+        return block_values(self.array[box].compute(), self)
 
 
 def plain(values: np.ndarray) -> np.ndarray:
@@ -52,3 +56,36 @@ def plain(values: np.ndarray) -> np.ndarray:
     if np.ma.is_masked(values):
         return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     return np.asarray(values)
+
+
+def block_values(block: np.ndarray, source: Source) -> np.ndarray:
+    """A block's values in their real type. Dask never checks that against the type that its array declares.
+
+    The run was planned for the declared type, so a block is refused if that plan would get its values wrong.
+    """
+    values, declared = plain(block), source.dtype
+    if np.can_cast(values.dtype, declared):
+        return values
+    kind, wider = values.dtype.kind, values.dtype.name
+    if kind not in "biufc":
+        found, wider = f"a {type(block).__name__} of {values.dtype}", "float64"
+    elif kind == "c" and declared.kind != "c":
+        found = "complex values"
+    elif declared.kind in "biu" and kind == "f" and np.isnan(values).any():
+        found = "masked or NaN entries"
+    else:
+        if not np.can_cast(values.dtype, np.result_type(declared, np.float32)):
+            warn_from_task(
+                f"A block of {printable(source.name)} is {wider}, but the array declares {declared}, which sets the "
+                f"default precision. Call .astype({wider!r}) on the array to have its real type count."
+            )
+        return values
+    raise DataError(
+        printable(f"The declared dtype of {source.name} is {declared}, but a block holds {found}. ")
+        + f"Give the array its real dtype where it is made, or call .astype({wider!r}) on it."
+    )
+
+
+def _decoded_type(dtype: np.dtype, masked: bool) -> np.dtype:
+    """Masked integers become floats, to hold NaN."""
+    return np.result_type(dtype, np.float32) if masked and dtype.kind in "biu" else native(dtype)

@@ -49,7 +49,10 @@ def reading_memory(matrix: Matrix, entries: int, dtype: np.dtype) -> int:
 
 
 def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]]) -> Generator[np.ndarray]:
-    """Each tile's values in the source's dtype, valid until the next. Only our own copies are writeable."""
+    """Each tile's values, valid until the next. Only our own copies are writeable.
+
+    A tile has the source's dtype, unless a block of a Dask array turns out to need a wider one.
+    """
     order = memory_order(matrix)
     with borrowed() as buffer, closing(_read_ahead(matrix, read, tiles)) as fetched:
         for rows, cols in tiles:
@@ -65,11 +68,15 @@ def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]])
                 if values is out:
                     continue
                 values = values.transpose(matrix.rows.axes + matrix.cols.axes).reshape(target.shape)
-                if len(parts) == 1:
+                if len(parts) == 1 and values.dtype == tile.dtype:
                     tile = values.view()
                     tile.flags.writeable = False
-                else:
+                elif values.dtype == tile.dtype or np.can_cast(values.dtype, tile.dtype):
                     _copy(target, values)
+                else:
+                    with np.errstate(invalid="ignore"):  # the parts still to be read hold arbitrary bits
+                        tile = tile.astype(np.result_type(tile.dtype, values.dtype))
+                    tile[part.rows, part.cols] = values
             yield tile
 
 

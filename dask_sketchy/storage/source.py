@@ -39,7 +39,7 @@ class Source(ABC):
     """Where the array is, in words fit for messages and saved results: no secrets."""
     shape: tuple[int, ...]
     dtype: np.dtype
-    """Of the decoded values."""
+    """Of the decoded values, in this machine's byte order."""
     chunks: Chunks | None = None
     """The smallest pieces that can be decoded alone; None if any box can."""
     dims: tuple[str, ...] | None = None
@@ -70,3 +70,7 @@ class Source(ABC):
     def notes(self) -> list[str]:
         """What the user should hear before trusting a result, such as chunks that were never written."""
         return list(self.remarks)
+
+
+def native(dtype: np.dtype) -> np.dtype:
+    return dtype if dtype.isnative else dtype.newbyteorder("=")

@@ -11,6 +11,7 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ShardingCodec, TransposeCodec, ZstdCodec
+from zarr.codecs.numcodecs import BZ2
 
 import dask_sketchy as sk
 from dask_sketchy.storage.formats import hdf5_source
@@ -145,6 +146,62 @@ def test_other_codecs_go_to_zarr_python(read, tmp_path, values, options):
     array[:15] = values[:15]
     assert not is_direct(tmp_path / "a")
     assert_same(read(tmp_path / "a"), array[...], (0,))
+
+
+def v2_filters(dtype):
+    """Chains of filters that suit a type, and that only zarr-python decodes."""
+    chains = [[numcodecs.Shuffle(1), numcodecs.Adler32()], [numcodecs.CRC32()], [numcodecs.Base64()]]
+    if dtype.kind == "b":
+        return [*chains, [numcodecs.PackBits()]]
+    chains += [[numcodecs.Delta(dtype)], [numcodecs.AsType(">c16" if dtype.kind == "c" else ">f8", dtype)]]
+    return chains + [[numcodecs.FixedScaleOffset(3, 2, dtype, ">f8")]] * (dtype.kind == "f")
+
+
+@settings(max_examples=80)
+@given(cases(), st.sampled_from("CF"), st.data())
+def test_the_general_path_of_zarr_v2_equals_zarr_python(read, tmp_path_factory, case, order, data):
+    values, chunks, written, how = case
+    path = tmp_path_factory.mktemp("general") / "a"
+    filters = data.draw(st.sampled_from([None, *v2_filters(values.dtype)]))
+    compressor = data.draw(st.sampled_from([numcodecs.BZ2(), numcodecs.LZMA(), *(V2_COMPRESSORS if filters else ())]))
+    codecs = {"zarr_format": 2, "order": order, "filters": filters, "compressors": compressor}
+    array = zarr.create_array(path, shape=values.shape, dtype=values.dtype, chunks=chunks, fill_value=1, **codecs)
+    array[written] = values[written]
+    assert not is_direct(path)
+    assert_same(read(path, **how), array[...], how["rows"])
+    assert_same(read(array, **how), array[...], how["rows"])
+
+
+@pytest.mark.filterwarnings("ignore:Numcodecs codecs", "ignore:Combining a `sharding_indexed`")
+@given(cases(), st.data())
+def test_the_general_path_of_zarr_v3_equals_zarr_python(read, tmp_path_factory, case, data):
+    values, chunks, written, how = case
+    path = tmp_path_factory.mktemp("general") / "a"
+    as_bytes = BytesCodec(endian="big" if values.dtype.byteorder == ">" else "little")
+    array = zarr.create_array(
+        path,
+        shape=values.shape,
+        dtype=values.dtype,
+        chunks=chunks,
+        shards=data.draw(st.sampled_from([None, tuple(2 * chunk for chunk in chunks)])),
+        filters=data.draw(st.sampled_from([[], [TransposeCodec(order=range(values.ndim)[::-1])]])),
+        serializer=as_bytes,
+        compressors=data.draw(st.sampled_from([[BZ2()], [GzipCodec(), BloscCodec()], [Crc32cCodec(), ZstdCodec()]])),
+        fill_value=1,
+    )
+    array[written] = values[written]
+    assert not is_direct(path)
+    assert_same(read(path, **how), array[...], how["rows"])
+    assert_same(read(array, **how), array[...], how["rows"])
+
+
+def test_packed_big_endian_values_and_coordinates_on_the_general_path(read, tmp_path):
+    stored, group = np.arange(12, dtype=">i2").reshape(3, 4), zarr.create_group(tmp_path / "g", zarr_format=2)
+    for name, data, attributes in [("v", stored, {"scale_factor": 0.5}), ("x", stored[1], {})]:
+        attributes["_ARRAY_DIMENSIONS"] = ["t", "x"][-data.ndim :]
+        group.create_array(name, data=data, compressors=numcodecs.BZ2(), fill_value=1, attributes=attributes)
+    np.testing.assert_array_equal(read(tmp_path / "g"), np.where(stored == 1, np.nan, stored / 2))
+    assert sk.open_matrix(tmp_path / "g").source.coordinates()["x"].values.tolist() == [4, 5, 6, 7]
 
 
 def test_zstd_in_several_frames(read, tmp_path, values):

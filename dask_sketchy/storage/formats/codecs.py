@@ -16,6 +16,7 @@ import numcodecs
 import numpy as np
 
 from dask_sketchy.storage.buffers import Buffer
+from dask_sketchy.storage.source import native
 
 BYTE = np.dtype(np.uint8)
 
@@ -78,10 +79,6 @@ class Decoder:
             return out
         values = np.frombuffer(data, encoding.stored).reshape(self._stored_shape).transpose(self._back)
         return (values if whole else values[tuple(map(slice, shape))]).astype(native(encoding.stored), copy=False)
-
-
-def native(dtype: np.dtype) -> np.dtype:
-    return dtype if dtype.isnative else dtype.newbyteorder("=")
 
 
 def check_blosc(data: Any) -> int:

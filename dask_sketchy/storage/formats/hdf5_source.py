@@ -14,13 +14,13 @@ import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
-from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding, native
+from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding
 from dask_sketchy.storage.formats.hdf5_file import fill_of, filters_of, load_filters, open_hdf5
 from dask_sketchy.storage.formats.hdf5_virtual import Member, absent_note, members_of
 from dask_sketchy.storage.formats.location import LocalPath, Location, identity
 from dask_sketchy.storage.formats.raw import RawSource
 from dask_sketchy.storage.grid import box_shape
-from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.storage.source import Box, Reader, Source, native
 from dask_sketchy.text import printable
 
 Index = dict[tuple[int, ...], Any]

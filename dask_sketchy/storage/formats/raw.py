@@ -6,10 +6,9 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from dask_sketchy.errors import DataError
-from dask_sketchy.storage.formats.codecs import native
 from dask_sketchy.storage.formats.location import Location, identity
 from dask_sketchy.storage.grid import box_shape
-from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.storage.source import Box, Reader, Source, native
 from dask_sketchy.text import printable
 
 REQUEST_BYTES = 2**22

@@ -18,6 +18,7 @@ from zarr.storage import MemoryStore, StorePath
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.codecs import Decoder, Encoding, check_blosc
 from dask_sketchy.storage.formats.location import WHOLE, Location, Span, join
+from dask_sketchy.storage.source import native
 
 Metadata = dict[str, Any]
 """The content of a zarr.json or .zarray file."""
@@ -126,7 +127,8 @@ class GeneralDecoder:
         if self.layout.codecs[-1]["name"].endswith("blosc"):
             check_blosc(data)
         files = {self.key: default_buffer_prototype().buffer.from_bytes(bytes(data))}
-        return np.asarray(parse(self.metadata, files)[tuple(map(slice, shape))])
+        values = np.asarray(parse(self.metadata, files)[tuple(map(slice, shape))])
+        return values.astype(native(values.dtype), copy=False)
 
 
 def parse(metadata: Metadata, files: dict[str, Any] | None = None) -> zarr.Array:

@@ -10,7 +10,7 @@ import numpy as np
 from dask_sketchy.errors import warn
 from dask_sketchy.storage.buffers import borrowed
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
-from dask_sketchy.storage.formats.codecs import Decoder, native
+from dask_sketchy.storage.formats.codecs import Decoder
 from dask_sketchy.storage.formats.location import Location, identity
 from dask_sketchy.storage.formats.zarr_chunks import (
     ABSENT,
@@ -23,7 +23,7 @@ from dask_sketchy.storage.formats.zarr_chunks import (
     refuse_pickle,
 )
 from dask_sketchy.storage.grid import box_shape
-from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.storage.source import Box, Reader, Source, native
 from dask_sketchy.text import printable
 
 MOST_INDICES_COUNTED = 4096
@@ -44,6 +44,7 @@ class ZarrSource(Source):
         self.fill = np.zeros((), self.dtype)[()] if array.fill_value is None else array.fill_value
         self.encoding = encoding_of(self.layout.chunks, array.dtype, self.layout.codecs)
         self.concurrency = location.concurrency
+        self.swapped = not self.encoding and not array.dtype.isnative
 
     @contextmanager
     def open(self) -> Iterator[Reader]:
@@ -60,7 +61,9 @@ class ZarrSource(Source):
             yield read
 
     def identity(self) -> str | None:
-        return identity(self.location.stamp(self.path), self.path, self.metadata)
+        # Release 0.1.0 misread these arrays, so the checkpoints that it made of them must not be resumed.
+        mended = ["swapped"] if self.swapped else []
+        return identity(self.location.stamp(self.path), self.path, self.metadata, *mended)
 
     def notes(self) -> list[str]:
         if not self.location.listable:

@@ -1,0 +1,18 @@
+"""Warnings about what only a task finds out, by reading."""
+
+import sys
+from contextlib import suppress
+
+from dask_sketchy.errors import SketchyWarning, warn
+
+
+def warn_from_task(message: str) -> None:
+    """Warn the user. A cluster's worker sends the warning to the client, since nobody watches its own log."""
+    if distributed := sys.modules.get("distributed"):
+        worker = None
+        with suppress(ValueError):  # this is no worker's thread
+            worker = distributed.get_worker()
+        if worker is not None:
+            distributed.warn(message, SketchyWarning)
+            return
+    warn(message)
