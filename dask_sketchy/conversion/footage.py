@@ -1,17 +1,19 @@
-"""Decoding videos (PyAV) and images (Pillow) into frames."""
+"""Decoding videos (PyAV) and images (tifffile and Pillow) into frames."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dask_sketchy.conversion.tiff import SIGNATURES, Decode, Tiff
 from dask_sketchy.errors import DataError, require, warn
 from dask_sketchy.storage.formats.location import Location
 from dask_sketchy.text import printable
 
-IMAGE_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
+IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "WEBP", "PPM")
 
 
 class Frame(NamedTuple):
@@ -76,36 +78,48 @@ class Images:
     """Each file is a frame, or several if it has pages, as TIFF stacks do."""
 
     def __init__(self, files: Sequence[Location]) -> None:
-        self.files, self.pillow = files, require("PIL.Image", "video", "Converting images")
+        self.files = files
 
     def count(self) -> int:
-        with self._opened(self.files[0]) as image:
-            return len(self.files) * _pages(image)
+        with _opened(self.files[0]) as (frames, _):
+            return len(self.files) * len(frames)
 
     def frames(self, start: int, stop: int | None, colour: bool) -> Iterator[Frame]:
-        for file, image in islice(self._pages(), start, stop):
+        for file, decode in islice(self._undecoded(), start, stop):
             with _blamed(file, "an image"):
-                pixels = _pixels(image, colour)
+                pixels = decode(colour)
             yield Frame(pixels, file.name)
 
-    def _pages(self) -> Iterator[tuple[Location, Any]]:
+    def _undecoded(self) -> Iterator[tuple[Location, Decode]]:
+        told: set[str] = set()  # the files of a series are alike, so one warning stands for all
         for file in self.files:
-            with self._opened(file) as image:
-                for page in range(_pages(image)):
-                    image.seek(page)
-                    yield file, image
+            with _opened(file) as (frames, remarks):
+                for remark in sorted(remarks - told):
+                    warn(f"{printable(file.name)} {remark}")
+                told |= remarks
+                yield from ((file, decode) for decode in frames)
 
-    @contextmanager
-    def _opened(self, file: Location) -> Iterator[Any]:
-        with _blamed(file, "an image"), file.stream() as data, self.pillow.open(data, formats=IMAGE_FORMATS) as image:
-            yield image
+
+@contextmanager
+def _opened(file: Location) -> Iterator[tuple[list[Decode], set[str]]]:
+    """An image file's frames, and what the user should hear about it."""
+    with _blamed(file, "an image"), file.stream() as data:
+        is_tiff = data.read(4) in SIGNATURES
+        data.seek(0)
+        if is_tiff:
+            frames = (tiff := Tiff(data)).frames()
+            yield frames, set(tiff.remarks(len(frames)))
+        else:
+            with require("PIL.Image", "video", "Converting images").open(data, formats=IMAGE_FORMATS) as image:
+                yield [partial(_pixels, image, page) for page in range(_pages(image))], set()
 
 
 def _pages(image: Any) -> int:
     return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # a camera's JPEG holds its previews
 
 
-def _pixels(image: Any, colour: bool) -> np.ndarray:
+def _pixels(image: Any, page: int, colour: bool) -> np.ndarray:
+    image.seek(page)
     upright = require("PIL.ImageOps", "video", "Converting images").exif_transpose(image)
     if not image.mode.startswith(("I", "F")):
         return np.asarray(upright.convert("RGB" if colour else "L"))
@@ -120,6 +134,10 @@ def _blamed(file: Location, kind: str) -> Iterator[None]:
         yield
     except (DataError, ImportError, Warning):
         raise
+    except NotImplementedError as error:
+        raise DataError(
+            printable(f"{file.name} is {kind} of a kind that is not read: {error}. Save it again as grey or RGB.")
+        ) from error
     except Exception as error:  # each decoder has exceptions of its own
         reason = getattr(error, "strerror", None) or str(error).partition(" <")[0]
         raise DataError(

@@ -64,9 +64,9 @@ def downscaled(pixels: np.ndarray, factor: int) -> np.ndarray:
         size = format_shape(pixels.shape[:2])
         raise ValueError(f"Downscaling frames of {size} by {factor} leaves nothing; use a smaller factor.")
     cropped = pixels[: height * factor, : width * factor]
-    rows = cropped.reshape(height, factor, *cropped.shape[1:]).sum(axis=1, dtype=np.float64)
+    rows = cropped.reshape(height, factor, *cropped.shape[1:]).sum(axis=1, dtype=np.result_type(pixels, float))
     mean = np.sum([rows[:, offset::factor] for offset in range(factor)], axis=0) / factor**2
-    return (mean if pixels.dtype.kind == "f" else np.rint(mean)).astype(pixels.dtype)
+    return (mean if pixels.dtype.kind in "fc" else np.rint(mean)).astype(pixels.dtype)
 
 
 def _create(path: Path, model: np.ndarray, count: int) -> zarr.Array:
