@@ -7,7 +7,7 @@ from dask_sketchy.errors import SketchyWarning, warn
 
 
 def warn_from_task(message: str) -> None:
-    """Warn the user. A cluster's worker sends the warning to the client, since nobody watches its own log."""
+    """Warn the user, from the task's own thread. A cluster's worker sends the warning to the client, which shows it."""
     if distributed := sys.modules.get("distributed"):
         worker = None
         with suppress(ValueError):  # this is no worker's thread

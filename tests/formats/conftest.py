@@ -4,6 +4,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import hdf5plugin  # noqa: F401  (before netCDF4, whose own Blosc filter h5py cannot write with)
 import numpy as np
 import pytest
 

@@ -80,7 +80,8 @@ def test_links(read, tmp_path, values):
         file["entry/data"] = h5py.ExternalLink("data.h5", "/a")
         file["entry/loop"] = h5py.SoftLink("/")
         file["lost"] = h5py.ExternalLink("gone.h5", "/a")
-    assert_array_equal(read(tmp_path / "master.h5"), values)
+    with pytest.warns(sk.SketchyWarning, match=r"entry/data is taken as the matrix, but lost.*gone\.h5"):
+        assert_array_equal(read(tmp_path / "master.h5"), values)
     with pytest.raises(sk.DataError, match=r"gone\.h5"):
         sk.open_matrix(tmp_path / "master.h5", "lost")
 

@@ -108,5 +108,5 @@ def test_a_truncated_classic_file_is_refused(tmp_path, kept):
 
 
 def test_a_scale_factor_that_is_no_number(tmp_path):
-    with pytest.raises(sk.DataError, match=r"a\.nc.*scale_factor is 'big'"):
+    with pytest.raises(sk.DataError, match=r"a\.nc.*scale_factor is 'big'.*Correct the attribute"):
         sk.open_matrix(write(tmp_path / "a.nc", "i2", {"scale_factor": "big"}))

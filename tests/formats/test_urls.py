@@ -1,14 +1,25 @@
+import io
+import json
 import logging
 import shutil
+import socket
 import threading
+import time
 import traceback
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
 
+import fsspec
 import h5py
 import numpy as np
 import pytest
 import s3fs
 import xarray as xr
 import zarr
+from file_servers import ftp_server, sftp_server
+from kerchunk.hdf import SingleHdf5ToZarr
 from moto.server import ThreadedMotoServer
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -175,8 +186,9 @@ def test_secrets_reach_the_server_and_nothing_else(web, files, values, caplog, w
 
 
 def test_on_a_cluster(client, web, files, values):
-    for name in ("sharded.zarr", "a.h5"):
-        assert_allclose(sk.svd(f"{web.url}/{name}", 2).s, np.linalg.svd(values, compute_uv=False)[:2])
+    with ftp_server(files, SECRET) as ftp:
+        for url in (f"{web.url}/sharded.zarr", f"{web.url}/a.h5", f"{ftp.url}/a.h5", f"zip://::{web.url}/a.zip"):
+            assert_allclose(sk.svd(url, 2).s, np.linalg.svd(values, compute_uv=False)[:2])
 
 
 def test_storage_options_on_the_command_line(cli, s3, tmp_path):
@@ -186,3 +198,279 @@ def test_storage_options_on_the_command_line(cli, s3, tmp_path):
     assert status == 0 and "23 × 17" in out
     status, _, err = cli("info", "s3://bucket/a.zarr", "--storage-option", SECRET)
     assert status == 1 and "KEY=VALUE" in err and SECRET not in err
+
+
+def assert_all_read(read, values, url, options=None):
+    """Every format, a pattern and a typo. `url` makes a URL of a name."""
+    for name in NAMES:
+        assert_array_equal(read(url(name), storage_options=options), values, name)
+        assert sk.open_matrix(url(name), storage_options=options).source.notes() == []
+    for pattern, count in [("*.h5", 3), ("gr*/*/a", 1), ("**/inner/a", 1)]:
+        assert_array_equal(read(url(pattern), storage_options=options), np.vstack([values] * count))
+    with pytest.raises(FileNotFoundError, match="typo"):
+        sk.open_matrix(url("typo.zarr"), storage_options=options)
+
+
+@pytest.fixture(params=["ftp", "sftp"])
+def login(request, files):
+    """The address of a server of the files, with a password in it, and its storage options."""
+    with {"ftp": ftp_server, "sftp": sftp_server}[request.param](files, SECRET) as server:
+        yield server
+
+
+def test_ftp_and_sftp(read, login, files, values):
+    assert_all_read(read, values, lambda name: f"{login.url}/{name}", login.options)
+    (files / "a.zarr/c/1/1").unlink()
+    with pytest.warns(sk.SketchyWarning, match="1 of the 20 chunks") as caught:
+        result = sk.svd(sk.open_matrix(f"{login.url}/a.zarr", storage_options=login.options), 2)
+    assert_allclose(result.s, np.linalg.svd(zarr.open_array(files / "a.zarr")[:], compute_uv=False)[:2])
+    assert SECRET not in str(caught[0].message)
+
+
+def test_a_lost_login_is_made_again(read, login, values):
+    matrix = sk.open_matrix(f"{login.url}/a.zarr", storage_options=login.options)
+    login.hang_up()
+    assert_allclose(sk.svd(matrix, 2).s, np.linalg.svd(values, compute_uv=False)[:2])
+
+
+def test_a_wrong_password_is_not_shown(login):
+    with pytest.raises(sk.DataError, match=r"a\.zarr: .*Authentication") as caught:
+        sk.open_matrix(login.url.replace(SECRET, SECRET * 2) + "/a.zarr", storage_options=login.options)
+    assert SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize("cache", ["", "simplecache::"])
+def test_an_ftp_reply_is_no_unwritten_chunk(read, files, values, cache):
+    with ftp_server(files, SECRET) as server:
+        replies = ["450 Busy."]
+        server.intercept = lambda path: path.endswith("c/1/1") and replies and replies.pop()
+        assert_array_equal(read(f"{cache}{server.url}/a.zarr"), values)
+        assert not replies
+        server.intercept = lambda path: path.endswith("c/1/1") and "550 Failed to open file."
+        with pytest.raises(sk.DataError, match=r"c/1/1.*550"):
+            read(f"{cache}{server.url}/a.zarr")
+
+
+def test_an_ftp_server_that_lists_nothing(read, files, values):
+    with ftp_server(files, SECRET, permissions="er") as server:
+        for name in ("sharded.zarr", "a.h5"):
+            assert_array_equal(read(f"{server.url}/{name}"), values)
+            assert sk.open_matrix(f"{server.url}/{name}").source.notes() == []
+
+
+def test_an_archive_on_ftp_and_sftp(read, login, values):
+    options = {login.url.partition(":")[0]: login.options}
+    assert_array_equal(read(f"zip://::{login.url}/a.zip", storage_options=options), values)
+
+
+class Frugal(fsspec.AbstractFileSystem):
+    """A file system that lists nothing, and notes whether two threads were ever in it at once."""
+
+    protocol, inside, overlaps = "frugal", threading.Lock(), 0
+
+    def _open(self, path, mode="rb", **options):
+        if not self.inside.acquire(blocking=False):
+            Frugal.overlaps += 1
+            self.inside.acquire()
+        try:
+            time.sleep(0.001)
+            return io.BytesIO(Path(path).read_bytes())
+        except IsADirectoryError:
+            raise FileNotFoundError(path) from None
+        finally:
+            self.inside.release()
+
+
+def test_a_file_system_that_can_only_open_files(read, files, values):
+    fsspec.register_implementation("frugal", Frugal, clobber=True)
+    for name in ("sharded.zarr", "a.h5"):
+        assert_array_equal(read(f"frugal://{files}/{name}"), values)
+    (files / "a.zarr/c/1/1").unlink()
+    with pytest.warns(sk.SketchyWarning, match="Some chunks"):
+        sk.svd(f"frugal://{files}/a.zarr", 2)
+    assert not Frugal.overlaps
+
+
+@pytest.mark.parametrize("kind", ["tar", "gztar", "zip"])
+def test_archives(read, files, values, tmp_path_factory, kind):
+    packed = tmp_path_factory.mktemp("archive") / {"gztar": "all.tar.gz"}.get(kind, f"all.{kind}")
+    shutil.make_archive(packed.with_name("all"), kind, files.parent, files.name)
+    assert_all_read(read, values, lambda name: f"{kind[-3:]}://{files.name}/{name}::file://{packed}")
+
+
+def test_an_envi_cube_in_a_remote_archive(read, web, tmp_path, values):
+    header = "ENVI\nsamples = 17\nlines = 23\nbands = 1\ndata type = 5\nbyte order = 0\n"
+    with zipfile.ZipFile(tmp_path / "cube.zip", "w") as archive:
+        archive.writestr("c.hdr", header)
+        archive.writestr("c.img", values.astype("<f8").tobytes())
+    for name in ("c.hdr", "c.img"):
+        assert_array_equal(read(f"zip://{name}::{web.url}/cube.zip", rows=0), values)
+
+
+@pytest.mark.parametrize("status", [404, 503])
+def test_an_archive_that_a_task_cannot_reach_is_not_an_empty_store(read, web, files, status):
+    matrix = sk.open_matrix(f"zip://::{web.url}/a.zip")
+    web.intercept = lambda request: status
+    with pytest.raises(sk.DataError, match="Cannot read"):
+        read(matrix)
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache", "blockcache"])
+@pytest.mark.parametrize("name", ["sharded.zarr", "a.h5"])
+@pytest.mark.parametrize("failing", [1, 2, 3])
+def test_caches_over_a_server_that_fails_now_and_then(read, web, files, values, cache, name, failing):
+    counts = Counter()
+
+    def fail(request):
+        counts[request.path] += 1
+        return 503 if counts[request.path] in (failing, failing + 2) else None
+
+    web.intercept = fail
+    assert_array_equal(read(f"{cache}::{web.url}/{name}?token=1"), values)
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache", "blockcache"])
+def test_an_archive_behind_a_cache(read, web, files, values, cache):
+    statuses = [503, None, None, 503]
+    web.intercept = lambda request: statuses.pop(0) if statuses else None
+    assert_array_equal(read(f"zip://::{cache}::{web.url}/a.zip"), values)
+
+
+def test_a_cache_spares_the_second_reading(read, web, files, values):
+    for _ in range(2):
+        web.requests.clear()
+        assert_array_equal(
+            read(f"filecache::{web.url}/a.zarr", storage_options={"cache_storage": str(files / "c")}), values
+        )
+    assert not [path for path in web.requests if "/c/" in path]
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+def test_a_download_that_broke_off_is_not_kept_in_a_cache(read, web, files, values, cache):
+    whole, sent = (files / "a.zarr/c/1/1").read_bytes(), []
+
+    def send_half(request):
+        if request.path.endswith("c/1/1") and request.command == "GET" and len(sent) < 2:
+            sent.append(request.wfile.write(b"HTTP/1.0 200 OK\r\nContent-Length: %d\r\n\r\n" % len(whole) + whole[:9]))
+            request.connection.shutdown(socket.SHUT_WR)
+            request.wfile = io.BytesIO()
+
+    web.intercept = send_half
+    assert_array_equal(read(f"{cache}::{web.url}/a.zarr"), values)
+    web.intercept = lambda request: 500 if "c/1/1" in request.path else None
+    with pytest.raises(sk.DataError, match=r"c/1/1.*500"):
+        read(f"{cache}::{web.url}/a.zarr?again")
+
+
+def test_a_listed_chunk_that_vanishes_is_an_error(read, s3):
+    matrix = sk.open_matrix("s3://bucket/a.zarr", storage_options=s3)
+    assert matrix.source.notes() == []
+    s3fs.S3FileSystem(**s3).rm_file("bucket/a.zarr/c/1/1")
+    with pytest.raises(sk.DataError, match="c/1/1 was there when the run began"):
+        read(matrix)
+
+
+def test_a_cluster_reports_an_absent_chunk_to_its_client(client, web, files):
+    (files / "a.zarr/c/1/1").unlink()
+    with pytest.warns(sk.SketchyWarning, match="never written"):
+        sk.svd(f"{web.url}/a.zarr", 2)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_bucket_that_may_not_be_listed(read, web, tmp_path, values, monkeypatch, version):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    options = {"key": "test", "secret": SECRET, "endpoint_url": web.url, "client_kwargs": {"region_name": "us-east-1"}}
+    data = xr.Dataset({"v": (("t", "x"), values)}, {"t": np.arange(23)})
+    with warnings.catch_warnings(action="ignore"):
+        data.to_zarr(tmp_path / "bucket/g", zarr_format=version, encoding={"v": {"chunks": (12, 9)}})
+    web.intercept = lambda request: None if (tmp_path / request.path[1:]).is_file() else 403
+    for url, given in [("s3://bucket/g", options), (f"{web.url}/bucket/g", None)]:
+        matrix = sk.open_matrix(url, storage_options=given)
+        assert_array_equal(read(matrix), values)
+        with warnings.catch_warnings(action="error"):
+            assert (matrix.source.notes(), list(matrix.source.coordinates())) == ([], ["t"])
+        with pytest.raises(sk.DataError, match=r"typo.*storage_options"):
+            sk.open_matrix(f"{url}/typo", storage_options=given)
+    (tmp_path / "bucket/g/v" / {2: "1.1", 3: "c/1/1"}[version]).unlink()
+    with pytest.raises(sk.DataError, match="may not be listed"):
+        read("s3://bucket/g", storage_options=options)
+
+
+def test_forbidden_attributes_are_not_taken_for_absent_ones(web, tmp_path, values):
+    zarr.create_array(tmp_path / "a", data=values, zarr_format=2, attributes={"scale_factor": 2})
+    web.intercept = lambda request: 403 if request.path.endswith(".zattrs") else None
+    with pytest.raises(sk.DataError, match=r"\.zattrs.*403"):
+        sk.open_matrix(f"{web.url}/a")
+
+
+def test_a_failure_while_hdf5_reads_an_attribute_never_drops_it(read, web, tmp_path, values):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["a"], file["padding"] = values, np.zeros(2**15)
+        file["a"].attrs["scale_factor"] = "2"  # text lies in a heap, at the end of this file
+    assert_array_equal(read(f"{web.url}/a.h5", "a"), 2 * values)
+    heap = f"bytes={(tmp_path / 'a.h5').read_bytes().index(b'GCOL')}-"
+    web.intercept = lambda request: 500 if request.headers.get("Range", "").startswith(heap) else None
+    with pytest.raises(sk.DataError, match="500"):
+        sk.open_matrix(f"{web.url}/a.h5", "a")
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+@pytest.mark.parametrize("maxshape", [(4, None, 6), (4, 4, None), (None, None, 6), (9, 9, 9)])
+@pytest.mark.parametrize("written", [np.s_[...], np.s_[:, :2, :3], np.s_[2:, :2, :3]])
+def test_hdf5_that_may_grow(read, web, tmp_path, libver, maxshape, written):
+    with h5py.File(tmp_path / "a.h5", "w", libver=libver) as file:
+        dataset = file.create_dataset("a", (4, 4, 6), "i4", chunks=(2, 2, 3), maxshape=maxshape, compression="gzip")
+        dataset[written] = np.arange(1, 97).reshape(4, 4, 6)[written]
+        expected = dataset[...].reshape(4, 24)
+    assert_array_equal(read(f"{web.url}/a.h5"), expected)
+    if libver == "earliest":
+        assert sk.open_matrix(f"{web.url}/a.h5").source.stored._index()
+
+
+def test_no_link_in_a_remote_file_leads_to_a_local_one(read, web, files, values):
+    with h5py.File(files / "master.h5", "w") as file:
+        file["a"], file["outer"] = -values, h5py.ExternalLink(files / "a.h5", "/")
+        file["soft"], file["g/softer"] = h5py.SoftLink("/outer"), h5py.SoftLink("/soft/a")
+    for name in ("outer/a", "soft/a", "g/softer"):
+        assert_array_equal(read(files / "master.h5", name), values)
+        with pytest.raises(sk.DataError, match=r"links to .*a\.h5"):
+            sk.open_matrix(f"{web.url}/master.h5", name)
+    with pytest.warns(sk.SketchyWarning, match="a is taken as the matrix"):
+        assert_array_equal(read(f"{web.url}/master.h5"), -values)
+
+
+@pytest.fixture
+def references(tmp_path, values):
+    """Writes kerchunk's references to a packed netCDF file at some address. Gives the file's values too."""
+    packing = {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -9999, "zlib": True, "chunksizes": (6, 4)}
+    xr.DataArray(values, {"t": np.arange(23)}, ("t", "x"), "v").to_netcdf(tmp_path / "k.nc", encoding={"v": packing})
+
+    def write(address):
+        with (tmp_path / "k.nc").open("rb") as file:
+            found = SingleHdf5ToZarr(file, f"{address}/k.nc", inline_threshold=0).translate()
+        (tmp_path / "refs.json").write_text(json.dumps(found))
+        return tmp_path / "refs.json", xr.load_dataarray(tmp_path / "k.nc")
+
+    return write
+
+
+def test_kerchunk_references(read, web, references, tmp_path):
+    for address in (tmp_path, web.url):
+        path, expected = references(address)
+        for url, options in [("reference://", {"fo": str(path)}), (f"reference::{path}", None)]:
+            assert_allclose(read(url, storage_options=options), expected)
+            source = sk.open_matrix(url, storage_options=options).source
+            assert (source.notes(), list(source.coordinates())) == ([], ["t"])
+    assert_allclose(read(f"reference://v::{web.url}/refs.json"), expected)
+    (tmp_path / "k.nc").unlink()
+    with pytest.raises(sk.DataError, match=r"v/0\.0: .*k\.nc"):
+        read(f"reference::{path}")
+
+
+def test_remote_references_never_lead_to_a_local_file(read, web, references, tmp_path):
+    _, expected = references(tmp_path)
+    remote = f"{web.url}/refs.json"
+    for url, options in [("reference://", {"fo": remote}), (f"reference::simplecache::{remote}", None)]:
+        with pytest.raises(sk.DataError, match="link to a local file"):
+            read(url, storage_options=options)
+    assert_allclose(read("reference://", storage_options={"fo": remote, "remote_protocol": "file"}), expected)

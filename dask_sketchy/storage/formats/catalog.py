@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketchy.errors import DataError
+from dask_sketchy.errors import DataError, warn
 from dask_sketchy.storage.formats.location import Location
 from dask_sketchy.storage.matrix import MAX_CHUNK_BYTES
 from dask_sketchy.storage.source import Source
@@ -30,6 +30,12 @@ class Entry:
     numeric: bool = True
     auxiliary: bool = False
     """Whether it only describes another array, as coordinates and their bounds do."""
+    problem: str | None = None
+    """Why nothing can be told about it, not even whether it is a matrix."""
+
+    @classmethod
+    def unreadable(cls, name: str, problem: object) -> "Entry":
+        return cls(name, (), "unreadable", False, problem=str(problem))
 
     @property
     def is_matrix(self) -> bool:
@@ -72,6 +78,12 @@ class Catalog(ABC):
         """The name of the array to read when the user gives none."""
         plausible = self.plausible()
         if len(plausible) == 1:
+            if unknown := next((entry for entry in self.entries if entry.problem and entry not in plausible), None):
+                warn(
+                    printable(f"{self.label(plausible[0].name)} is taken as the matrix, but {unknown.name} in the ")
+                    + printable(f"same file could not be examined: {unknown.problem}. ")
+                    + "Name the array that you mean with dataset= (--dataset)."
+                )
             return plausible[0].name
         if plausible:
             raise ValueError(
@@ -121,14 +133,17 @@ class Catalog(ABC):
 
 def sparse_shape(attributes: Mapping[str, Any]) -> tuple[int, ...] | None:
     """The shape of a group that AnnData marks as a sparse matrix; None for any other group."""
-    if attributes.get("encoding-type") in ("csr_matrix", "csc_matrix") or "h5sparse_format" in attributes:
+    if str(attributes.get("encoding-type")) not in ("csr_matrix", "csc_matrix") and "h5sparse_format" not in attributes:
+        return None
+    try:
         return tuple(map(int, attributes.get("shape", attributes.get("h5sparse_shape", ()))))
-    return None
+    except (TypeError, ValueError):
+        return ()
 
 
 def is_anndata(attributes: Mapping[str, Any], members: Iterable[str]) -> bool:
     """Whether a group is AnnData's, whose matrix is `X`. Early releases did not mark it."""
-    return attributes.get("encoding-type") == "anndata" or {"X", "obs", "var"} <= set(members)
+    return str(attributes.get("encoding-type")) == "anndata" or {"X", "obs", "var"} <= set(members)
 
 
 def check_chunk(name: str, chunks: tuple[int, ...], dtype: np.dtype) -> None:
@@ -163,7 +178,7 @@ def sparse_refusal(name: str) -> TypeError:
 
 
 def _listed(entries: list[Entry]) -> str:
-    words = [f"{entry.name} ({format_shape(entry.shape) or 'scalar'})" for entry in entries[:MOST_LISTED]]
+    words = [f"{e.name} ({e.problem or format_shape(e.shape) or 'scalar'})" for e in entries[:MOST_LISTED]]
     if len(entries) > MOST_LISTED:
         words.append(f"and {len(entries) - MOST_LISTED} more, which `dask-sketchy info` lists")
     return printable(", ".join(words))

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dask_sketchy.errors import warn
+from dask_sketchy.errors import DataError, warn
 from dask_sketchy.storage.formats.boxes import read_all
 from dask_sketchy.storage.formats.derived import Derived
 from dask_sketchy.storage.formats.location import identity
+from dask_sketchy.storage.formats.scaling import Lookup, scaling_remarks
 from dask_sketchy.storage.source import Box, Coordinate, Reader, Source
 from dask_sketchy.text import printable
 
@@ -98,11 +100,23 @@ class Variable(Derived):
         netcdf: bool = False,
     ) -> None:
         super().__init__(stored)
-        self.packing, self.neighbour = Packing.of(stored.dtype, attributes, netcdf=netcdf), neighbour
-        self.dtype = self.packing.dtype
+        try:
+            self.packing = Packing.of(stored.dtype, attributes, netcdf=netcdf)
+        except ValueError as error:
+            raise DataError(
+                printable(f"Cannot decode {self.name}: {error}. ")
+                + "Correct the attribute, or pass the array as an h5py or Zarr object to read its stored values."
+            ) from None
+        self.dtype, self.neighbour = self.packing.dtype, neighbour
+        self.remarks = _unusable_marks(stored, attributes, netcdf)
         self.attrs = {name: attributes[name] for name in LABELLING if isinstance(attributes.get(name), str)}
         self.units = self.attrs.get("units")
         self.labelled_by = str(attributes.get("coordinates", "")).split()
+
+    def noting_scaling(self, path: str, attributes: Attributes, lookup: Lookup) -> "Variable":
+        """This variable, with a remark if its file scales it in a way that is not CF's."""
+        self.remarks += scaling_remarks(self.name, path, self.stored.dtype, attributes, lookup)
+        return self
 
     def derive(self, read: Reader, box: Box, out: np.ndarray | None) -> np.ndarray:
         return self.packing.unpack(read(box, out if self.stored.dtype == self.dtype else None), out)
@@ -170,18 +184,41 @@ def text(value: object) -> str:
     return value.decode(errors="replace").rstrip("\0") if isinstance(value, bytes) else str(value)
 
 
-def _numbers(attributes: Attributes, name: str) -> list[Any]:
-    """An attribute's values as NumPy numbers; some writers spell them as text."""
-    values = np.ravel([] if attributes.get(name) is None else attributes[name])
+def _items(attributes: Attributes, name: str) -> list[Any]:
+    """An attribute's values as NumPy numbers, with None for any that is no number. Some writers spell them as text."""
+    given = attributes.get(name)
+    with suppress(ValueError):  # a ragged list
+        values = np.ravel([] if given is None else given)
+        if values.dtype.kind in "iuf":
+            return list(values)
+        return [_number(value) for value in values.tolist()]
+    return [None]
+
+
+def _number(value: Any) -> np.float64 | None:
     try:
-        return list(values if values.dtype.kind in "iuf" else values.astype(float))
-    except (TypeError, ValueError):
-        raise ValueError(f"its {name} is {attributes[name]!r}, which is not a number") from None
+        return np.float64(float(value))
+    except (OverflowError, TypeError, ValueError):
+        return None
+
+
+def _numbers(attributes: Attributes, name: str) -> list[Any]:
+    return [item for item in _items(attributes, name) if item is not None]
+
+
+def _unusable_marks(stored: Source, attributes: Attributes, netcdf: bool) -> tuple[str, ...]:
+    names = ("_FillValue", "missing_value", *(("valid_range", "valid_min", "valid_max") if netcdf else ()))
+    return tuple(
+        printable(f"The {name} of {stored.name} is {attributes[name]!r}, and what is not a number marks nothing as ")
+        + "missing. If it should, store the attribute as numbers."
+        for name in (names if stored.dtype.kind in "iuf" else ())
+        if any(item is None for item in _items(attributes, name))
+    )
 
 
 def _factor(attributes: Attributes, name: str) -> Any:
     numbers = _numbers(attributes, name)
-    if len(numbers) > 1 or not np.isfinite(numbers).all():
+    if len(numbers) > 1 or len(numbers) < len(_items(attributes, name)) or not np.isfinite(numbers).all():
         raise ValueError(f"its {name} is {attributes[name]!r}, where one finite number belongs")
     return numbers[0] if numbers else None
 

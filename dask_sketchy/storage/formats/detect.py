@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.catalog import Catalog
 from dask_sketchy.storage.formats.envi import EnviCatalog, header_beside, is_envi_header
-from dask_sketchy.storage.formats.location import Forbidden, LocalPath, Location
+from dask_sketchy.storage.formats.location import LocalPath, Location
 from dask_sketchy.storage.formats.media import media_kind
 from dask_sketchy.storage.formats.netcdf3 import Netcdf3Catalog
 from dask_sketchy.storage.formats.npy import NpyCatalog
@@ -43,15 +43,10 @@ def media_of(location: Location) -> str | None:
 
 
 def _catalog(location: Location) -> Catalog | None:
-    if location.listable:
-        return _file_catalog(location) if location.is_file() else _zarr_catalog(location)
-    # Asked about a folder, a web server may send a page, deny that it exists, or forbid the question.
-    try:
-        return (_file_catalog(location) if location.is_file() else None) or _zarr_catalog(location)
-    except Forbidden:
-        if catalog := _zarr_catalog(location):
-            return catalog
-        raise
+    if not location.is_file():
+        return _zarr_catalog(location)
+    # Asked about a folder, a web server may send a page.
+    return _file_catalog(location) or (None if location.listable else _zarr_catalog(location))
 
 
 def _file_catalog(location: Location) -> Catalog | None:
@@ -84,7 +79,7 @@ def _has_user_block(location: Location) -> bool:
 
 
 def _zarr_catalog(location: Location) -> Catalog | None:
-    if not any(location.read(filename) is not None for filename in ZARR_METADATA):
+    if not any(location.probe(filename) is not None for filename in ZARR_METADATA):
         return None
     from dask_sketchy.storage.formats.zarr import ZarrCatalog
 
@@ -95,6 +90,8 @@ def _zip_catalog(location: Location) -> Catalog:
     shown = printable(location.name)
     try:
         catalog = _zarr_catalog(ZipFolder(location))
+    except DataError:
+        raise
     except (zipfile.BadZipFile, EOFError, NotImplementedError, ValueError) as error:
         raise DataError(
             f"Cannot read the zip file {shown}: {printable(error)}. It may be truncated; restore it."
@@ -123,7 +120,8 @@ def _refusal(location: Location) -> Exception:
             f"To join the files in it, give a pattern such as {pattern}."
         )
     if not location.is_file():
-        return FileNotFoundError(f"{shown} does not exist, as a file or as a Zarr store; check the path.")
+        absent = FileNotFoundError(f"{shown} does not exist, as a file or as a Zarr store; check the path.")
+        return location.refusal or absent
     if location.filename in ZARR_METADATA:
         return DataError(f"{shown} is the metadata of a Zarr store; give the folder that holds it.")
     if not (head := _head(location).lower()):

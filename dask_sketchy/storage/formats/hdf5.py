@@ -1,15 +1,18 @@
 """HDF5 files: plain ones, netCDF 4 and AnnData's .h5ad."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import h5py
+import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats import cf
 from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
-from dask_sketchy.storage.formats.hdf5_file import attributes_of, fill_of, open_hdf5
+from dask_sketchy.storage.formats.hdf5_file import UNUSABLE, attributes_of, external_link, fill_of, open_hdf5
 from dask_sketchy.storage.formats.hdf5_source import decoded_type, hdf5_source
 from dask_sketchy.storage.formats.location import LocalPath, Location, join
 from dask_sketchy.storage.source import Source
@@ -24,14 +27,12 @@ class Hdf5Catalog(Catalog):
 
     def scan(self) -> Iterator[Entry]:
         with open_hdf5(self.location) as file:
-            nodes = dict(self._walk(file, "", {file["/"].id}))
-            attributes = {path: attributes_of(node) for path, node in nodes.items()}
-            auxiliary = cf.auxiliary_names(attributes)
-            for path, node in nodes.items():
-                if not _is_bare_dimension(attributes[path]):
-                    yield self.entry(path.replace(RENAMED, ""), node, attributes[path], path in auxiliary)
+            found = list(self._walk(file, "", {file["/"].id}))
+        auxiliary = cf.auxiliary_names({entry.name: attributes for entry, attributes in found})
+        for entry, _ in found:
+            yield replace(entry, name=entry.name.replace(RENAMED, ""), auxiliary=entry.name in auxiliary)
 
-    def entry(self, path: str, node: h5py.HLObject, attributes: dict[str, Any], auxiliary: bool) -> Entry:
+    def entry(self, path: str, node: h5py.HLObject, attributes: dict[str, Any]) -> Entry:
         if isinstance(node, h5py.Group):
             return Entry(path, self.sparse_shape(node) or (), "sparse")
         try:
@@ -39,24 +40,24 @@ class Hdf5Catalog(Catalog):
         except (TypeError, ValueError):
             return Entry(path, node.shape or (), "unreadable", False)
         named = "string" if h5py.check_string_dtype(dtype) else "compound" if dtype.names else dtype.name
-        return Entry(path, node.shape or (), named, dtype.kind in "biufc", auxiliary)
+        return Entry(path, node.shape or (), named, dtype.kind in "biufc")
 
     def default(self) -> str:
         with open_hdf5(self.location) as file:
-            if "X" in file and is_anndata(attributes_of(file), file):
+            if "X" in list(file) and is_anndata(attributes_of(file), file):
                 return "X"
         return super().default()
 
     def find(self, name: str) -> Source | None:
         with open_hdf5(self.location) as file:
             group, _, last = name.rpartition("/")
-            key = renamed if (renamed := join(group, RENAMED + last)) in file else name or "/"
+            key = name or "/" if self._holds(file, renamed := join(group, RENAMED + last)) is None else renamed
             node = self._follow(file, key, name)
             if isinstance(node, h5py.Group) and self.sparse_shape(node) is not None:
                 raise sparse_refusal(self.label(name))
             if not isinstance(node, h5py.Dataset) or _is_bare_dimension(attributes := attributes_of(node)):
                 return None
-            if self.entry(name, node, attributes, False).dtype == "unreadable":
+            if self.entry(name, node, attributes).dtype == "unreadable":
                 raise TypeError(
                     f"{printable(self.label(name))} has a type that NumPy cannot hold; choose another array."
                 )
@@ -74,66 +75,100 @@ class Hdf5Catalog(Catalog):
         shape = tuple(map(_dimension_length, scales, dataset.shape)) if netcdf and scales else None
         stored = hdf5_source(location, self.label(name), key, dataset, shape)
         stored.dims = dimension_names(dataset)
-        return cf.Variable(stored, attributes, partial(self._neighbour, name), netcdf=netcdf)
+        variable = cf.Variable(stored, attributes, partial(self._neighbour, name), netcdf=netcdf)
+        return variable.noting_scaling(key.strip("/"), attributes, partial(self._attributes_at, dataset.file))
 
     def sparse_shape(self, group: h5py.Group) -> tuple[int, ...] | None:
         return sparse_shape(attributes_of(group))
 
     def _follow(self, file: h5py.File, key: str, name: str) -> h5py.HLObject | None:
-        if key == "/" or not isinstance(link := file.get(key, getlink=True), h5py.ExternalLink):
-            return file.get(key)
-        # Over a URL, HDF5 would look for the link's target in this same file.
-        if not isinstance(self.location, LocalPath) or (node := file.get(key)) is None:
-            raise DataError(
-                printable(
-                    f"{self.label(name)} links to {link.filename}, which cannot be opened; name that file itself."
-                )
-            )
+        try:
+            return self._member(file, key)
+        except _Unfollowed as error:
+            raise DataError(printable(f"Cannot read {self.label(name)}: {error}; name that file itself.")) from None
+        except RuntimeError as error:  # soft links that go round in a circle
+            raise DataError(printable(f"Cannot read {self.label(name)}: {error}. Choose another array.")) from None
+
+    def _member(self, group: h5py.Group, path: str | bytes) -> h5py.HLObject | None:
+        """Every look-up goes through here: over a URL, HDF5 would look for a link's target in the wrong place."""
+        link = external_link(group, path)
+        node = group.get(path) if link is None or isinstance(self.location, LocalPath) else None
+        if link is not None and node is None:
+            raise _Unfollowed(f"it links to {link.filename}, which cannot be opened")
         return node
+
+    def _holds(self, file: h5py.File, path: str) -> h5py.HLObject | None:
+        with suppress(*UNUSABLE):
+            return self._member(file, path)
+        return None
+
+    def _attributes_at(self, file: h5py.File, path: str) -> dict[str, Any] | None:
+        return None if (node := self._holds(file, path)) is None else attributes_of(node)
 
     def _neighbour(self, path: str, name: str) -> Source | None:
         return next(filter(None, map(self.find, cf.scopes(path, name))), None)
 
-    def _walk(self, group: h5py.Group, path: str, seen: set[Any]) -> Iterator[tuple[str, h5py.HLObject]]:
-        """Datasets and sparse matrices, each once however many links lead to it."""
+    def _walk(self, group: h5py.Group, path: str, seen: set[Any]) -> Iterator[tuple[Entry, dict[str, Any]]]:
+        """Datasets and sparse matrices, with their attributes, each once however many links lead to it."""
         for name in group:
-            node = group.get(name)
-            if not isinstance(node, h5py.Dataset | h5py.Group) or node.id in seen or name in ("#refs#", "#subsystem#"):
+            if name in ("#refs#", "#subsystem#"):
                 continue
-            seen.add(node.id)
-            if isinstance(node, h5py.Dataset) or self.sparse_shape(node) is not None:
-                yield join(path, cf.text(name)), node
-            else:
-                yield from self._walk(node, join(path, cf.text(name)), seen)
+            below = join(path, cf.text(name))
+            try:
+                hard = isinstance(group.get(name, getlink=True), h5py.HardLink)
+                node = group[name] if hard else self._member(group, name)
+                if not isinstance(node, h5py.Dataset | h5py.Group) or node.id in seen:
+                    continue
+                seen.add(node.id)
+                if isinstance(node, h5py.Group) and self.sparse_shape(node) is None:
+                    yield from self._walk(node, below, seen)
+                elif not _is_bare_dimension(attributes := attributes_of(node)):
+                    yield self.entry(below, node, attributes), attributes
+            except UNUSABLE as error:
+                yield Entry.unreadable(below, error), {}
+
+
+class _Unfollowed(OSError):
+    """A link to another file that is absent, or that is not followed because this file is at a URL."""
 
 
 def dimension_names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
     scales = _dimension_scales(dataset, attributes_of(dataset))
     names = [scale.name.rpartition("/")[2] for scale in scales]
-    if not names and "DIMENSION_LABELS" in dataset.attrs:
-        names = [cf.text(label) for label in dataset.attrs["DIMENSION_LABELS"]]
+    if not names:
+        with suppress(*UNUSABLE):
+            names = [cf.text(label) for label in np.ravel(dataset.attrs.get("DIMENSION_LABELS", ())).tolist()]
     return tuple(names) if all(names) and len(set(names)) == len(names) == dataset.ndim else None
 
 
 def _dimension_scales(dataset: h5py.Dataset, attributes: dict[str, Any]) -> list[h5py.Dataset]:
     """A dataset for each axis, or none at all. A coordinate variable is its own."""
-    if attributes.get("CLASS") == "DIMENSION_SCALE":
+    if str(attributes.get("CLASS")) == "DIMENSION_SCALE":
         return [dataset] if dataset.ndim == 1 else []
     try:
         references = dataset.attrs.get("DIMENSION_LIST", ())
-        scales = [dataset.file[axis[0]] for axis in references if len(axis)]
-    except (KeyError, OSError, TypeError, ValueError):  # left dangling by copying the dataset alone
+        scales = [_referred(dataset, axis[0]) for axis in references if len(axis)]
+    except UNUSABLE:
         return []
-    return scales if len(scales) == dataset.ndim and all(scale.name for scale in scales) else []
+    usable = [scale for scale in scales if scale is not None and scale.name and scale.ndim]
+    return usable if len(usable) == len(scales) == dataset.ndim else []
+
+
+def _referred(holder: h5py.Dataset, reference: object) -> h5py.Dataset | None:
+    """Copying or deleting one dataset leaves references dangling."""
+    with suppress(*UNUSABLE):
+        if isinstance(reference, h5py.Reference) and isinstance(found := holder.file[reference], h5py.Dataset):
+            return found
+    return None
 
 
 def _dimension_length(scale: h5py.Dataset, stored: int) -> int:
     """An unlimited dimension is as long as its longest variable, though each is stored only as far as written."""
     if scale.maxshape[0] is not None:
         return stored
-    users = [(scale.file[reference], axis) for reference, axis in scale.attrs.get("REFERENCE_LIST", ())]
+    users = [(_referred(scale, reference), axis) for reference, axis in scale.attrs.get("REFERENCE_LIST", ())]
     own = 0 if _is_bare_dimension(attributes_of(scale)) else scale.shape[0]
-    return max(stored, own, *(user.shape[axis] for user, axis in users))
+    return max(stored, own, *(user.shape[axis] for user, axis in users if user is not None and axis < user.ndim))
 
 
 def _has_default_fill(dataset: h5py.Dataset) -> bool:

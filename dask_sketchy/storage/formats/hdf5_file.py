@@ -14,6 +14,11 @@ from dask_sketchy.storage.formats.cf import text
 from dask_sketchy.storage.formats.location import LocalPath, Location
 from dask_sketchy.text import printable
 
+UNUSABLE = (LookupError, OSError, RuntimeError, TypeError, ValueError)
+"""What h5py raises for an object, a link or an attribute that it cannot make sense of."""
+MOST_SOFT_LINKS = 16
+"""HDF5 follows no more than these in one path."""
+
 
 @contextmanager
 def open_hdf5(location: Location, *, ours: bool = False) -> Iterator[h5py.File]:
@@ -44,16 +49,38 @@ def _open_path(path: str, ours: bool) -> h5py.File:
 
 
 def attributes_of(node: h5py.HLObject) -> dict[str, Any]:
-    """The attributes that are numbers or text."""
+    """The attributes that are numbers, text or lists of text."""
     found: dict[str, Any] = {}
     for name in node.attrs:
-        with suppress(OSError, TypeError, ValueError):  # a type that NumPy lacks
+        with suppress(*UNUSABLE):  # a type that NumPy lacks
             value = np.asarray(node.attrs[name])
             if value.dtype.kind in "iuf":
                 found[name] = value
-            elif value.size == 1 and isinstance(value.item(), str | bytes):
-                found[name] = text(value.item())
+            elif value.size and all(isinstance(item, str | bytes) for item in value.flat):
+                found[name] = text(value.item()) if value.size == 1 else list(map(text, value.ravel().tolist()))
     return found
+
+
+def external_link(group: h5py.Group, path: str | bytes) -> h5py.ExternalLink | None:
+    """The first link to another file on the way along a path, found without opening that file."""
+    parts, hops = _spelled(path).split("/"), 0
+    while parts and hops <= MOST_SOFT_LINKS:
+        if (part := parts.pop(0)) in ("", "."):
+            continue
+        link = group.get(key := part.encode(errors="surrogateescape"), getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            return link
+        if isinstance(link, h5py.SoftLink):
+            target = _spelled(link.path)
+            group, hops = group["/"] if target.startswith("/") else group, hops + 1
+            parts[:0] = target.split("/")
+        elif not parts or not isinstance(group := group.get(key), h5py.Group):
+            break
+    return None
+
+
+def _spelled(path: str | bytes) -> str:
+    return path.decode(errors="surrogateescape") if isinstance(path, bytes) else path
 
 
 def fill_of(dataset: h5py.Dataset) -> Any:

@@ -6,8 +6,7 @@ common encodings are fetched as they are stored and decoded outside the lock.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
 
 import h5py
 import numpy as np
@@ -16,15 +15,13 @@ from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding
 from dask_sketchy.storage.formats.hdf5_file import fill_of, filters_of, load_filters, open_hdf5
+from dask_sketchy.storage.formats.hdf5_index import Index, chunk_index
 from dask_sketchy.storage.formats.hdf5_virtual import Member, absent_note, members_of
 from dask_sketchy.storage.formats.location import LocalPath, Location, identity
 from dask_sketchy.storage.formats.raw import RawSource
 from dask_sketchy.storage.grid import box_shape
 from dask_sketchy.storage.source import Box, Reader, Source, native
 from dask_sketchy.text import printable
-
-Index = dict[tuple[int, ...], Any]
-"""HDF5's record of each stored chunk, by its corner."""
 
 FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 32001: "blosc", 32015: "zstd"}
 SMALLEST_DIRECT_CHUNK = 2**13
@@ -41,12 +38,12 @@ def hdf5_source(
     ours: bool = False,
 ) -> Source:
     """The dataset at `key`, padded with its fill value to `shape` if that is given."""
-    if dataset.shape is None:
-        raise DataError(f"{printable(name)} is empty: it has a type but no shape. Choose another array.")
     if (dataset.is_virtual or dataset.external) and not isinstance(location, LocalPath):
         raise DataError(
             f"{printable(name)} keeps its values in other files, which cannot be followed over a URL; download them."
         )
+    if dataset.shape is None:
+        raise DataError(f"{printable(name)} is empty: it has a type but no shape. Choose another array.")
     source = Hdf5Source(location, name, key, dataset, shape or dataset.shape, ours)
     mappable = dataset.chunks is None and source.is_plain and source.is_written and not source.is_external
     offset = dataset.id.get_offset() if mappable else None  # a compact dataset has none
@@ -77,11 +74,11 @@ class Hdf5Source(Source):
 
     @contextmanager
     def open(self) -> Iterator[Reader]:
-        if self.encoding and self.concurrency > 1:
-            yield partial(self._read_remote, self._index(), Decoder(self.encoding, reuse=False))
+        if self.encoding and (index := self._index()) is not None:
+            yield partial(self._read_remote, index, Decoder(self.encoding, reuse=False))
             return
         with self._dataset() as dataset:
-            if self.encoding:
+            if self.encoding and self.concurrency == 1:
                 # Room for a chunk that compression made larger; h5py reads the rare one that is larger still.
                 buffer = np.empty(self.encoding.nbytes * 65 // 64 + 256, BYTE)
                 yield partial(self._read_direct, dataset, buffer, Decoder(self.encoding, reuse=True))
@@ -93,7 +90,9 @@ class Hdf5Source(Source):
             return None
         members = self._members() if self.is_virtual else []
         stamps = (member.location.stamp() if member.location else "absent" for member in members)
-        return identity(self.location.stamp(), *stamps, self.key, self.shape)
+        # Release 0.1.0 trusted a wrong index, so the checkpoints that it made with one must not be resumed.
+        mended = ["unindexed"] if self.concurrency > 1 and self._index() is None else []
+        return identity(self.location.stamp(), *stamps, self.key, self.shape, *mended)
 
     def notes(self) -> list[str]:
         if self.is_virtual:
@@ -153,12 +152,12 @@ class Hdf5Source(Source):
                 return self._read_sliced(dataset, box, out)
         return decode(self.location.view(chunk.byte_offset, chunk.byte_offset + chunk.size), box_shape(box), out)
 
-    def _index(self) -> Index:
-        return _chunk_index(self.location, self.key, self.location.stamp() or self)
+    def _index(self) -> Index | None:
+        return chunk_index(self.location, self.key, self.location.stamp() or self) if self.concurrency > 1 else None
 
     def _written_chunks(self) -> int:
-        if self.concurrency > 1:
-            return len(self._index())
+        if (index := self._index()) is not None:
+            return len(index)
         with self._dataset() as dataset:
             return dataset.id.get_num_chunks()
 
@@ -170,15 +169,6 @@ class Hdf5Source(Source):
 def _is_unfiltered(encoding: Encoding, skipped: int, size: int) -> bool:
     """HDF5 marks the filters that it skipped for a chunk, but not that it left an edge chunk as it was."""
     return bool(skipped or (encoding.compressor and size == encoding.nbytes))
-
-
-@lru_cache(8)
-def _chunk_index(location: Location, key: str, version: object) -> Index:
-    """Where each chunk lies, so that requests need not wait for h5py's lock. Listed once in a process."""
-    chunks: list[Any] = []
-    with open_hdf5(location) as file:
-        file[key].id.chunk_iter(chunks.append)
-    return {chunk.chunk_offset: chunk for chunk in chunks}
 
 
 def _is_plain(dataset: h5py.Dataset) -> bool:

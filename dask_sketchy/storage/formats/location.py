@@ -6,8 +6,10 @@ import io
 import mmap
 import os
 import re
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +18,7 @@ import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.buffers import Buffer
+from dask_sketchy.text import printable
 
 Span = tuple[int, int | None]
 """The start and stop of some bytes, as in a slice. A negative start counts from the end."""
@@ -33,7 +36,9 @@ class Location(ABC):
     concurrency = 1
     """How many reads should be in flight at once."""
     listable = True
-    """Whether `keys` can be trusted to name every file."""
+    """Whether `keys` may name every file. It still names none if the server forbids listing."""
+    refusal: Forbidden | None = None
+    """The server's answer, if it forbade the question of what this is."""
 
     @property
     @abstractmethod
@@ -59,9 +64,15 @@ class Location(ABC):
     def read(self, key: str = "", span: Span = WHOLE, buffer: Buffer | None = None) -> Any | None:
         """Bytes of a file, perhaps in `buffer`; None if there is no such file."""
 
+    def probe(self, key: str, span: Span = WHOLE) -> Any | None:
+        """Like `read`, for metadata that may well be absent, even where a server forbids asking for such a file."""
+        return self.read(key, span)
+
     def view(self, start: int, stop: int) -> Any:
         """Bytes of the file, of which few may be looked at."""
-        return self.read(span=(start, stop))
+        if (data := self.read(span=(start, stop))) is None:
+            raise self.refusal or DataError(f"{printable(self.name)} no longer exists; restore it.")
+        return data
 
     @abstractmethod
     def size(self) -> int:
@@ -83,6 +94,14 @@ class Location(ABC):
 class _Stream(io.RawIOBase):
     def __init__(self, location: Location) -> None:
         self.location, self.position = location, 0
+        self.failure: DataError | None = None
+
+    def close(self) -> None:
+        """A library may take a failed read for the end of the file or an odd attribute, so it is raised again."""
+        failure, self.failure = self.failure, None
+        super().close()
+        if failure:
+            raise failure from None
 
     def readable(self) -> bool:
         return True
@@ -91,19 +110,18 @@ class _Stream(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = offset + (0, self.position, self.location.size())[whence]
+        self.position = offset + (self.location.size() if whence == os.SEEK_END else (0, self.position)[whence])
         return self.position
 
     def readinto(self, into: Any) -> int:
-        # h5py holds its lock while it waits here. If fsspec's thread collected an h5py object meanwhile,
-        # it would wait for that lock, and neither would ever go on.
-        collecting = gc.isenabled()
-        gc.disable()
+        if self.failure:
+            raise self.failure
         try:
-            data = self.location.view(self.position, self.position + len(into))
-        finally:
-            if collecting:
-                gc.enable()
+            with collection_paused():
+                data = self.location.view(self.position, self.position + len(into))
+        except DataError as failure:
+            self.failure = failure
+            raise
         into[: len(data)] = data
         self.position += len(data)
         return len(data)
@@ -170,6 +188,31 @@ class LocalPath(Location):
         top = Path(self.path, key)
         stats = ((name, (top / name).stat()) for name in (sorted(self.keys(key)) if top.is_dir() else [""]))
         return digest((name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats)
+
+
+class _Pauses:
+    lock, count, was_enabled = threading.Lock(), 0, False
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """Collect no garbage during a request.
+
+    h5py holds its lock while it waits for a remote file. If the thread that it waits for collected an h5py
+    object meanwhile, that thread would wait for the lock, and neither would ever go on.
+    """
+    with _Pauses.lock:
+        if not _Pauses.count:
+            _Pauses.was_enabled = gc.isenabled()
+            gc.disable()
+        _Pauses.count += 1
+    try:
+        yield
+    finally:
+        with _Pauses.lock:
+            _Pauses.count -= 1
+            if not _Pauses.count and _Pauses.was_enabled:
+                gc.enable()
 
 
 def join(*keys: str) -> str:

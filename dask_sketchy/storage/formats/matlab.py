@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
-from typing import IO, Any
+from typing import Any
 
 import h5py
 import numpy as np
@@ -25,6 +25,12 @@ from dask_sketchy.text import printable
 INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {name: name for name in INTEGERS}
 
+# The numbers that a v5 file gives to its elements and to the classes of its variables.
+MATRIX, COMPRESSED = 14, 15
+SPARSE, OPAQUE = 5, 17
+V5_CLASSES = {1: "cell", 2: "struct", 4: "char", SPARSE: "sparse", 6: "double", 7: "single", 16: "function"}
+V5_CLASSES |= enumerate((f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")), start=8)
+
 _loading = threading.Lock()
 
 
@@ -33,12 +39,14 @@ class Mat73Catalog(Hdf5Catalog):
 
     format = "MATLAB v7.3"
 
-    def entry(self, path: str, node: h5py.HLObject, attributes: dict[str, Any], auxiliary: bool) -> Entry:
-        entry = super().entry(path, node, attributes, auxiliary)
+    def entry(self, path: str, node: h5py.HLObject, attributes: dict[str, Any]) -> Entry:
+        entry = super().entry(path, node, attributes)
         if isinstance(node, h5py.Group):
             return entry
-        kind = attributes.get("MATLAB_class", "double")
-        shape = tuple(map(int, node[:32].ravel())) if attributes.get("MATLAB_empty") else entry.shape[::-1]
+        kind = str(attributes.get("MATLAB_class", "double"))
+        # An empty array's values are its shape. They are never fetched from another file.
+        empty = attributes.get("MATLAB_empty") and not (node.external or node.is_virtual)
+        shape = tuple(map(int, node[:32].ravel())) if empty else entry.shape[::-1]
         return replace(entry, shape=shape) if kind in CLASSES else Entry(path, shape, kind, False)
 
     def sparse_shape(self, group: h5py.Group) -> tuple[int, ...] | None:
@@ -48,7 +56,7 @@ class Mat73Catalog(Hdf5Catalog):
     def read_as(
         self, location: Location, name: str, key: str, dataset: h5py.Dataset, attributes: dict[str, Any]
     ) -> Source:
-        entry = self.entry(name, dataset, attributes, False)
+        entry = self.entry(name, dataset, attributes)
         _check_class(self.label(name), entry)
         if attributes.get("MATLAB_empty"):
             raise ValueError(f"{printable(self.label(name))} is empty, with shape {entry.shape}; choose another array.")
@@ -70,18 +78,18 @@ class Mat5Catalog(Catalog):
     format = "MATLAB v5"
 
     def scan(self) -> Iterator[Entry]:
-        from scipy.io import whosmat
-
         with self.location.stream() as stream:
-            listed = whosmat(stream)
-            for (name, shape, kind), flags in zip(listed, _array_flags(stream), strict=True):
-                if flags & 0xFF == 5:
-                    yield Entry(name, shape, "sparse")
-                elif kind in CLASSES:
-                    dtype = np.result_type(CLASSES[kind], np.complex64) if flags & 0x800 else CLASSES[kind]
-                    yield Entry(name, shape, str(dtype), auxiliary=name.startswith("__"))
-                else:
-                    yield Entry(name, shape, kind, False)
+            stream.seek(126)
+            order = "<" if stream.read(2) == b"IM" else ">"
+            while len(tag := stream.read(8)) == 8:
+                kind, size = struct.unpack(f"{order}II", tag)
+                if kind not in (MATRIX, COMPRESSED):
+                    raise ValueError(f"it has an element of type {kind} where a variable belongs")
+                end, head = stream.tell() + size, stream.read(min(size, 4096))
+                entry = _entry(zlib.decompressobj().decompress(head, 1024)[8:] if kind == COMPRESSED else head, order)
+                if entry.name:  # the nameless one holds the insides of objects
+                    yield entry
+                stream.seek(end)
 
     def find(self, name: str) -> Source | None:
         if (entry := next((entry for entry in self.entries if entry.name == name), None)) is None:
@@ -130,13 +138,27 @@ def _check_class(name: str, entry: Entry) -> None:
         )
 
 
-def _array_flags(stream: IO[bytes]) -> Iterator[int]:
-    """Each variable's class and flags. SciPy's listing does not say which are complex."""
-    stream.seek(126)
-    order = "<" if stream.read(2) == b"IM" else ">"
-    while len(tag := stream.read(8)) == 8:
-        kind, size = struct.unpack(f"{order}II", tag)
-        end, head = stream.tell() + size, stream.read(min(size, 4096))
-        body = zlib.decompressobj().decompress(head, 24)[8:] if kind == 15 else head
-        yield struct.unpack_from(f"{order}I", body, 8)[0]
-        stream.seek(end)
+def _entry(header: bytes, order: str) -> Entry:
+    """A v5 variable, from its first bytes. SciPy's listing fails on objects, and does not say what is complex."""
+    fields = _fields(header, order)
+    (flags,) = struct.unpack_from(f"{order}I", next(fields))
+    kind = "logical" if flags & 0x200 and flags & 0xFF != SPARSE else V5_CLASSES.get(flags & 0xFF, "object")
+    shape = () if flags & 0xFF == OPAQUE else tuple(np.frombuffer(next(fields), f"{order}i4").tolist())
+    name = next(fields).decode("latin1")
+    if kind not in CLASSES:
+        return Entry(name, shape, kind, kind == "sparse")
+    dtype = np.result_type(CLASSES[kind], np.complex64) if flags & 0x800 else CLASSES[kind]
+    return Entry(name, shape, str(dtype), auxiliary=name.startswith("__"))
+
+
+def _fields(data: bytes, order: str) -> Iterator[bytes]:
+    """The content of each data element in turn. One of up to 4 bytes may share 8 bytes with its tag."""
+    start = 0
+    while True:
+        kind, size = struct.unpack_from(f"{order}II", data, start)
+        if small := kind >> 16:
+            yield data[start + 4 : start + 4 + small]
+        else:
+            yield data[start + 8 : start + 8 + size]
+            start += size + -size % 8
+        start += 8

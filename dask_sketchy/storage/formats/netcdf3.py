@@ -43,11 +43,15 @@ class Netcdf3Catalog(Catalog):
             yield Entry(name, variable.shape, variable.dtype.name if numeric else "char", numeric, name in auxiliary)
 
     def find(self, name: str) -> Source | None:
-        if (found := self._variables().get(name)) is None:
+        variables = self._variables()
+        if (found := variables.get(name)) is None:
             return None
         stored = RawSource(self.location, self.label(name), found.shape, found.dtype, found.offset, found.strides)
         stored.dims = found.dims if len(set(found.dims)) == len(found.dims) else None
-        return cf.Variable(stored, found.attributes, self.find, netcdf=True)
+        lookup = {other: variable.attributes for other, variable in variables.items()}.get
+        return cf.Variable(stored, found.attributes, self.find, netcdf=True).noting_scaling(
+            name, found.attributes, lookup
+        )
 
     def _variables(self) -> dict[str, _Variable]:
         with self.location.stream() as stream:

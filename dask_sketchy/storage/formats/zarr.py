@@ -4,6 +4,7 @@ import base64
 import json
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,12 +13,16 @@ import numpy as np
 
 from dask_sketchy.storage.formats import cf
 from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
-from dask_sketchy.storage.formats.location import LocalPath, join, natural_key
+from dask_sketchy.storage.formats.location import Forbidden, LocalPath, join, natural_key
 from dask_sketchy.storage.formats.zarr_chunks import Metadata
 from dask_sketchy.storage.formats.zarr_source import ZarrSource
 from dask_sketchy.storage.source import Source
 
 MAX_METADATA_BYTES = 2**28
+
+
+class _BadMetadata(ValueError):
+    """The metadata of one array or group cannot be used."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Node:
 
     metadata: Metadata
     attributes: dict[str, Any]
+    problem: str | None = None
 
     @property
     def is_array(self) -> bool:
@@ -34,9 +40,11 @@ class Node:
     @property
     def multiscale(self) -> dict[str, Any] | None:
         """OME-Zarr's description of an image, whose first dataset has the full resolution."""
-        found = self.attributes.get("ome", self.attributes)
-        found = found.get("multiscales") if isinstance(found, dict) else None
-        return found[0] if isinstance(found, list) and found and found[0].get("datasets") else None
+        with suppress(LookupError, TypeError):  # other programs use these names in their own ways
+            image = self.attributes.get("ome", self.attributes)["multiscales"][0]
+            if {type(level["path"]) for level in image["datasets"]} == {str}:
+                return image
+        return None
 
 
 class ZarrCatalog(Catalog):
@@ -49,14 +57,16 @@ class ZarrCatalog(Catalog):
             if image := node.multiscale:
                 auxiliary.update(join(path, level["path"]) for level in image["datasets"][1:])
         for path, node in nodes.items():
-            if node.is_array:
+            if node.problem:
+                yield Entry.unreadable(path, node.problem)
+            elif node.is_array:
                 dtype, numeric = _type_name(node.metadata)
                 yield Entry(path, tuple(node.metadata["shape"]), dtype, numeric, path in auxiliary)
             elif (shape := sparse_shape(node.attributes)) is not None:
                 yield Entry(path, shape, "sparse")
 
     def default(self) -> str:
-        root = self._node("") or Node({}, {})
+        root = self._described("") or Node({}, {})
         if root.is_array:
             return ""
         if image := root.multiscale:
@@ -77,7 +87,11 @@ class ZarrCatalog(Catalog):
         stored = ZarrSource(self.location, self.label(name), name, node.metadata)
         image = (self._parent(name) or Node({}, {})).multiscale
         stored.dims = dimension_names(node, image)
-        return cf.Variable(stored, _cf_attributes(node, stored, bool(image)), partial(self._neighbour, name))
+        variable = cf.Variable(stored, _cf_attributes(node, stored, bool(image)), partial(self._neighbour, name))
+        return variable.noting_scaling(name, node.attributes, self._attributes_at)
+
+    def _attributes_at(self, path: str) -> dict[str, Any] | None:
+        return node.attributes if (node := self._described(path)) else None
 
     def _neighbour(self, path: str, name: str) -> Source | None:
         if not path:
@@ -86,15 +100,15 @@ class ZarrCatalog(Catalog):
 
     def _parent(self, path: str) -> Node | None:
         if not path:
-            return self._outer()._node("") if isinstance(self.location, LocalPath) else None
-        return self._node(path.rpartition("/")[0])
+            return self._outer()._described("") if isinstance(self.location, LocalPath) else None
+        return self._described(path.rpartition("/")[0])
 
     def _outer(self) -> "ZarrCatalog":
         """The group that this store may be an array of."""
         return ZarrCatalog(self.location.beside(""))
 
     def _walk(self, path: str) -> Iterator[tuple[str, Node]]:
-        if (node := self._node(path)) is None:
+        if (node := self._described(path)) is None:
             return
         yield path, node
         if not node.is_array and sparse_shape(node.attributes) is None:
@@ -103,39 +117,62 @@ class ZarrCatalog(Catalog):
 
     def _members(self, path: str, group: Node) -> set[str]:
         """Consolidated metadata goes stale, so it only supplies names where there is no listing."""
-        members = set(self.location.folders(path))
-        if not self.location.listable:
-            root = group if not path else self._node("") or group
-            listing = root.metadata.get("consolidated_metadata") or self._json(".zmetadata") or {}
+        try:
+            members = set(self.location.folders(path))
+        except PermissionError:
+            if not group.problem:
+                raise
+            return set()
+        if not self.location.listable or not members:
+            root = group if not path else self._described("") or group
+            listing = root.metadata.get("consolidated_metadata") or self._consolidated()
             paths = [join(path, level["path"]) for level in (group.multiscale or {}).get("datasets", ())]
             prefix = path and f"{path}/"
             below = (p.removeprefix(prefix) for p in (*listing.get("metadata", ()), *paths) if p.startswith(prefix))
             members.update(p.partition("/")[0] for p in below if p and not p.startswith("."))
         return members
 
+    def _consolidated(self) -> dict[str, Any]:
+        with suppress(_BadMetadata):
+            return self._json(".zmetadata") or {}
+        return {}
+
+    def _described(self, path: str) -> Node | None:
+        """Like `_node`, but a fault in one node is noted, so that it does not stop us from reading another."""
+        try:
+            return self._node(path)
+        except (_BadMetadata, PermissionError, Forbidden) as error:
+            return Node({}, {}, str(error).rstrip("."))
+
     def _node(self, path: str) -> Node | None:
-        if (metadata := self._json(join(path, "zarr.json"))) is not None:
-            return Node(metadata, metadata.get("attributes") or {})
-        for filename in (".zarray", ".zgroup"):
-            if (metadata := self._json(join(path, filename))) is not None:
-                return Node(metadata, self._json(join(path, ".zattrs")) or {})
+        for filename in ("zarr.json", ".zarray", ".zgroup"):
+            if (metadata := self._json(key := join(path, filename))) is not None:
+                attributes = (
+                    metadata.get("attributes") if filename == "zarr.json" else self._json(join(path, ".zattrs"))
+                )
+                shape = metadata.get("shape", [])
+                if not isinstance(shape, list) or not isinstance(attributes or {}, dict):
+                    raise _BadMetadata(f"{key} is not valid metadata")
+                return Node(metadata, attributes or {})
         return None
 
     def _json(self, key: str) -> dict[str, Any] | None:
         if ".." in key.split("/"):
             return None
-        data = self.location.read(key, (0, MAX_METADATA_BYTES) if self.location.concurrency == 1 else (0, None))
+        data = self.location.probe(key, (0, MAX_METADATA_BYTES) if self.location.concurrency == 1 else (0, None))
         try:
-            return None if data is None else dict(json.loads(bytes(data)))
+            return None if data is None else dict(json.loads(bytes(data).decode("utf-8-sig", "replace")))
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{key} is not valid metadata ({error})") from None
+            raise _BadMetadata(f"{key} is not valid metadata ({error})") from None
 
 
 def dimension_names(array: Node, image: dict[str, Any] | None = None) -> tuple[str, ...] | None:
-    axes = [axis["name"] if isinstance(axis, dict) else axis for axis in (image or {}).get("axes", ())]
-    names = array.metadata.get("dimension_names") or array.attributes.get("_ARRAY_DIMENSIONS") or axes
-    usable = len(set(names)) == len(names) == len(array.metadata["shape"])
-    return tuple(names) if usable and all(isinstance(name, str) for name in names) else None
+    with suppress(LookupError, TypeError):  # names that are no list of strings label nothing
+        names = array.metadata.get("dimension_names") or array.attributes.get("_ARRAY_DIMENSIONS")
+        names = names or [axis["name"] if isinstance(axis, dict) else axis for axis in (image or {})["axes"]]
+        if len(set(names)) == len(names) == len(array.metadata["shape"]) and set(map(type, names)) <= {str}:
+            return tuple(names)
+    return None
 
 
 def _cf_attributes(array: Node, stored: ZarrSource, is_image: bool) -> dict[str, Any]:
@@ -145,7 +182,8 @@ def _cf_attributes(array: Node, stored: ZarrSource, is_image: bool) -> dict[str,
         if array.metadata.get("fill_value") is not None:
             attributes.setdefault("_FillValue", stored.fill)
     elif isinstance(fill := attributes.get("_FillValue"), str) and len(fill) == 12 and fill.endswith("="):
-        (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
+        with suppress(ValueError, struct.error):  # free text, which `cf` reports
+            (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
     return attributes
 
 
@@ -156,5 +194,5 @@ def _type_name(metadata: Metadata) -> tuple[str, bool]:
         return str(spelled.get("name")) if isinstance(spelled, dict) else "structured", False
     try:
         return np.dtype(spelled).name, np.dtype(spelled).kind in "biufc"
-    except TypeError:
+    except (SyntaxError, TypeError, ValueError):
         return spelled, False

@@ -19,6 +19,7 @@ from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.codecs import Decoder, Encoding, check_blosc
 from dask_sketchy.storage.formats.location import WHOLE, Location, Span, join
 from dask_sketchy.storage.source import native
+from dask_sketchy.text import printable
 
 Metadata = dict[str, Any]
 """The content of a zarr.json or .zarray file."""
@@ -77,10 +78,13 @@ class Layout:
 
 
 class ChunkFiles:
-    """The encoded chunks of the array at `path`. Several threads may fetch at once."""
+    """The encoded chunks of the array at `path`. Several threads may fetch at once.
 
-    def __init__(self, location: Location, path: str, layout: Layout) -> None:
-        self.location, self.path, self.layout = location, path, layout
+    With `complete`, every file was listed, so one that is now said to be absent is a failure.
+    """
+
+    def __init__(self, location: Location, path: str, layout: Layout, *, complete: bool = False) -> None:
+        self.location, self.path, self.layout, self.complete = location, path, layout, complete
         self._indices = lru_cache(max(4, 2**26 // layout.index.nbytes if layout.index else 0))(self.read_index)
         self._locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
@@ -89,7 +93,7 @@ class ChunkFiles:
         layout = self.layout
         key = layout.key(tuple(start // length for start, length in zip(corner, layout.file_shape, strict=True)))
         if layout.index is None:
-            return self.location.read(join(self.path, key), WHOLE, buffer)
+            return self._read(key, WHOLE, buffer)
         with self._locks[key]:
             index = self._indices(key)
         if index is None:
@@ -98,19 +102,28 @@ class ChunkFiles:
         start, length = index[tuple(start % shard // chunk for start, shard, chunk in triples)].tolist()
         if start == length == ABSENT:
             return None
-        data = self.location.read(join(self.path, key), (start, start + length), buffer)
+        data = self._read(key, (start, start + length), buffer)
         if data is None or len(data) != length:
             raise ValueError("its shard ends before the chunk does")
         return data
 
     def read_index(self, key: str) -> np.ndarray | None:
         """A shard's offset and length for each of its chunks."""
-        data, index = self.location.read(join(self.path, key), self.layout.index_span), self.layout.index
+        data, index = self._read(key, self.layout.index_span, None), self.layout.index
         if data is None or index is None:
             return None
         if len(data) < index.nbytes:
             raise ValueError("its shard is too short to hold an index")
         return Decoder(index, reuse=False)(data, index.shape, None)
+
+    def _read(self, key: str, span: Span, buffer: Any) -> Any | None:
+        data = self.location.read(join(self.path, key), span, buffer)
+        if data is None and self.complete:
+            raise DataError(
+                f"{printable(join(self.location.name, self.path, key))} was there when the run began, but is now "
+                "said to be absent. Check that the store can be reached and is not being changed, and run again."
+            )
+        return data
 
 
 class GeneralDecoder:

@@ -1,13 +1,13 @@
 """One Zarr array, in a folder, a zip file or at a URL."""
 
 import math
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
 
-from dask_sketchy.errors import warn
 from dask_sketchy.storage.buffers import borrowed
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import Decoder
@@ -24,6 +24,7 @@ from dask_sketchy.storage.formats.zarr_chunks import (
 )
 from dask_sketchy.storage.grid import box_shape
 from dask_sketchy.storage.source import Box, Reader, Source, native
+from dask_sketchy.storage.task_warnings import warn_from_task
 from dask_sketchy.text import printable
 
 MOST_INDICES_COUNTED = 4096
@@ -45,20 +46,31 @@ class ZarrSource(Source):
         self.encoding = encoding_of(self.layout.chunks, array.dtype, self.layout.codecs)
         self.concurrency = location.concurrency
         self.swapped = not self.encoding and not array.dtype.isnative
+        # `notes` sets these from its listing before a run, and the tasks get them with this object.
+        self.counted, self.complete = location.listable, False
 
     @contextmanager
     def open(self) -> Iterator[Reader]:
-        files = ChunkFiles(self.location, self.path, self.layout)
+        files = ChunkFiles(self.location, self.path, self.layout, complete=self.complete)
         in_turn = self.concurrency == 1
         general = GeneralDecoder(self.metadata, self.layout)
         decode = Decoder(self.encoding, reuse=in_turn) if self.encoding else general
+        unwritten = threading.Event()
 
         def read(box: Box, out: np.ndarray | None) -> np.ndarray:
             data = files.fetch([part.start for part in box], buffer if in_turn else None)
-            return self._unwritten(box) if data is None else decode(data, box_shape(box), out)
+            if data is not None:
+                return decode(data, box_shape(box), out)
+            unwritten.set()
+            return np.broadcast_to(np.array(self.fill, self.dtype), box_shape(box))
 
         with borrowed() as buffer:
             yield read
+        if unwritten.is_set() and not self.counted and len(self.shape) > 1:
+            warn_from_task(
+                f"Some chunks of {printable(self.name)} were never written, and read as the fill value "
+                f"({self.fill}). Unless they were left out on purpose, the data is incomplete."
+            )
 
     def identity(self) -> str | None:
         # Release 0.1.0 misread these arrays, so the checkpoints that it made of them must not be resumed.
@@ -66,24 +78,19 @@ class ZarrSource(Source):
         return identity(self.location.stamp(self.path), self.path, self.metadata, *mended)
 
     def notes(self) -> list[str]:
-        if not self.location.listable:
+        keys = list(self.location.keys(self.path))
+        self.counted, self.complete = bool(keys), False  # a true listing has the metadata, at least
+        if not self.counted:
             return list(self.remarks)
         total = count_chunks(self.shape, self.layout.chunks)
-        files = {key: inside for key in self.location.keys(self.path) if (inside := self._chunks_inside(key))}
+        files = {key: inside for key in keys if (inside := self._chunks_inside(key))}
+        self.complete = len(files) == count_chunks(self.shape, self.layout.file_shape)
         if self.layout.index and len(files) <= MOST_INDICES_COUNTED:
             with ThreadPoolExecutor(self.concurrency) as pool:
                 written = sum(pool.map(self._chunks_written, files, files.values()))
         else:
             written = sum(map(math.prod, files.values()))
         return [*unwritten_note(self.name, written, total, self.fill), *self.remarks]
-
-    def _unwritten(self, box: Box) -> np.ndarray:
-        if not self.location.listable and len(box) > 1:
-            warn(
-                f"Some chunks of {printable(self.name)} were never written, and read as the fill value "
-                f"({self.fill}). Unless they were left out on purpose, the data is incomplete."
-            )
-        return np.broadcast_to(np.array(self.fill, self.dtype), box_shape(box))
 
     def _chunks_inside(self, key: str) -> list[int] | None:
         """How many of a file's chunks lie inside the array along each axis; None if none does."""
