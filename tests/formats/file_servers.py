@@ -26,7 +26,7 @@ def _handle(sockets, **options):
 
 @contextmanager
 def ftp_server(folder, password, permissions="elr"):
-    """A test may replace `intercept`, to give another reply to a download."""
+    """A test may replace `intercept`, to give another reply to a download or a listing."""
     sockets, done = [], threading.Event()
     handle = _handle(sockets)
 
@@ -38,6 +38,9 @@ def ftp_server(folder, password, permissions="elr"):
 
         def ftp_RETR(self, path):
             return self.respond(reply) if (reply := handle.intercept(path)) else super().ftp_RETR(path)
+
+        def ftp_MLSD(self, path):
+            return self.respond(reply) if (reply := handle.intercept(path)) else super().ftp_MLSD(path)
 
     def serve():
         while not done.is_set():

@@ -38,6 +38,7 @@ def test_masked_entries_are_missing(dtype, chunks):
 def test_a_masked_column_is_left_out(scheduler):
     masked = da.ma.masked_less(da.from_array(np.c_[COUNTS, [-9] * 40].astype("i2"), 6), 0)
     assert_spectrum(masked, COUNTS)
+    assert np.isnan(sk.svd(masked, 1).Vt[0]).tolist() == [False] * 12 + [True]
 
 
 @pytest.mark.parametrize("dtype", [">i2", ">u4", ">f8", ">c8"])

@@ -67,6 +67,15 @@ def test_hdf5_attributes_that_mean_something_else(read, tmp_path, odd):
     assert_array_equal(read(tmp_path / "a.h5"), STORED)
 
 
+@pytest.mark.filterwarnings("error::dask_sketchy.SketchyWarning")
+def test_hdf5_names_and_types_that_python_lacks(read, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["a"], file["café".encode("latin1")], file["nowhere"] = STORED, [1, 2], h5py.SoftLink("/no/such")
+        h5py.h5d.create(file.id, b"when", h5py.h5t.UNIX_D32LE, h5py.h5s.create_simple((3,)))
+        h5py.h5a.create(file["a"].id, b"when", h5py.h5t.UNIX_D32LE, h5py.h5s.create_simple((3,)))
+    assert_array_equal(read(tmp_path / "a.h5"), STORED)
+
+
 def test_a_netcdf_file_from_which_a_variable_was_deleted(read, tmp_path):
     with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
         dims = file.createDimension("t", None), file.createDimension("x", 4)
@@ -74,6 +83,7 @@ def test_a_netcdf_file_from_which_a_variable_was_deleted(read, tmp_path):
             file.createVariable(name, "i2", dims)[:] = STORED
     with h5py.File(tmp_path / "a.nc", "a") as file:
         del file["gone"]
+        file.create_group("in its place")
     assert_array_equal(read(tmp_path / "a.nc"), STORED)
 
 

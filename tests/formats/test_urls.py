@@ -251,6 +251,15 @@ def test_an_ftp_reply_is_no_unwritten_chunk(read, files, values, cache):
             read(f"{cache}{server.url}/a.zarr")
 
 
+def test_a_failed_ftp_listing_loses_no_file_of_a_pattern(read, files, values):
+    shutil.copytree(files / "group", files / "group2")
+    with ftp_server(files, SECRET) as server:
+        replies = ["450 Busy."]
+        server.intercept = lambda path: path.endswith("group2") and replies and replies.pop()
+        assert_array_equal(read(f"{server.url}/group*/inner/a"), np.vstack([values] * 2))
+        assert not replies
+
+
 def test_an_ftp_server_that_lists_nothing(read, files, values):
     with ftp_server(files, SECRET, permissions="er") as server:
         for name in ("sharded.zarr", "a.h5"):
@@ -291,7 +300,7 @@ def test_a_file_system_that_can_only_open_files(read, files, values):
     assert not Frugal.overlaps
 
 
-@pytest.mark.parametrize("kind", ["tar", "gztar", "zip"])
+@pytest.mark.parametrize("kind", ["tar", "zip", pytest.param("gztar", marks=pytest.mark.slow)])
 def test_archives(read, files, values, tmp_path_factory, kind):
     packed = tmp_path_factory.mktemp("archive") / {"gztar": "all.tar.gz"}.get(kind, f"all.{kind}")
     shutil.make_archive(packed.with_name("all"), kind, files.parent, files.name)
@@ -317,7 +326,7 @@ def test_an_archive_that_a_task_cannot_reach_is_not_an_empty_store(read, web, fi
 
 @pytest.mark.parametrize("cache", ["simplecache", "filecache", "blockcache"])
 @pytest.mark.parametrize("name", ["sharded.zarr", "a.h5"])
-@pytest.mark.parametrize("failing", [1, 2, 3])
+@pytest.mark.parametrize("failing", [2, *(pytest.param(number, marks=pytest.mark.slow) for number in (1, 3))])
 def test_caches_over_a_server_that_fails_now_and_then(read, web, files, values, cache, name, failing):
     counts = Counter()
 
@@ -340,7 +349,7 @@ def test_a_cache_spares_the_second_reading(read, web, files, values):
     for _ in range(2):
         web.requests.clear()
         assert_array_equal(
-            read(f"filecache::{web.url}/a.zarr", storage_options={"cache_storage": str(files / "c")}), values
+            read(f"simplecache::{web.url}/a.zarr", storage_options={"cache_storage": str(files / "c")}), values
         )
     assert not [path for path in web.requests if "/c/" in path]
 
@@ -427,6 +436,16 @@ def test_hdf5_that_may_grow(read, web, tmp_path, libver, maxshape, written):
         assert sk.open_matrix(f"{web.url}/a.h5").source.stored._index()
 
 
+def test_a_remote_virtual_dataset_of_no_known_length_is_not_passed_over_in_silence(web, tmp_path, values):
+    layout, unlimited = h5py.VirtualLayout((23, 17), "f8", (None, 17)), np.s_[: h5py.h5s.UNLIMITED]
+    layout[unlimited] = h5py.VirtualSource("frames.h5", "a", (23, 17), maxshape=(None, 17))[unlimited]
+    with h5py.File(tmp_path / "master.h5", "w") as file:
+        file["mask"] = values > 0
+        file.create_virtual_dataset("frames", layout)
+    with pytest.warns(sk.SketchyWarning, match="mask is taken as the matrix, but frames"):
+        sk.open_matrix(f"{web.url}/master.h5")
+
+
 def test_no_link_in_a_remote_file_leads_to_a_local_one(read, web, files, values):
     with h5py.File(files / "master.h5", "w") as file:
         file["a"], file["outer"] = -values, h5py.ExternalLink(files / "a.h5", "/")
@@ -470,7 +489,8 @@ def test_kerchunk_references(read, web, references, tmp_path):
 def test_remote_references_never_lead_to_a_local_file(read, web, references, tmp_path):
     _, expected = references(tmp_path)
     remote = f"{web.url}/refs.json"
-    for url, options in [("reference://", {"fo": remote}), (f"reference::simplecache::{remote}", None)]:
+    chains = [f"reference::simplecache::{remote}", f"simplecache::reference://v::{remote}"]
+    for url, options in [("reference://", {"fo": remote}), *((chain, None) for chain in chains)]:
         with pytest.raises(sk.DataError, match="link to a local file"):
             read(url, storage_options=options)
     assert_allclose(read("reference://", storage_options={"fo": remote, "remote_protocol": "file"}), expected)

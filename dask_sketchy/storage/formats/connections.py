@@ -53,7 +53,9 @@ class Connection:
         self._forget_listings()
         try:
             return self.fs.info(path)
-        except NotImplementedError:  # by default it needs a listing
+        except (NotImplementedError, PermissionError):  # by default it needs a listing
+            if not self.serial:
+                raise
             return {"type": "file", "size": self._measure(path)}
 
     def size(self, path: str, info: Info) -> int | None:
@@ -90,10 +92,13 @@ class Connection:
         except Exception as error:
             if not self.serial or not (is_absence(error) or isinstance(error, KeyError)):
                 raise
-            with suppress(NotImplementedError):
+            with suppress(NotImplementedError, PermissionError):
                 if self.info(path)["type"] == "file":  # this raises FileNotFoundError if the file is really absent
                     raise ConnectionError("the file exists, but could not be opened") from None
             raise
+
+    def vet(self, path: str) -> None:
+        """Raise an error if this file must not be read."""
 
     def _fetch(self, path: str, span: Span) -> bytes:
         if span == WHOLE:
@@ -146,9 +151,11 @@ class Ftp(Connection):
     def entries(self, path: str) -> list[Info]:
         # fsspec gives an empty list for any failure, so ask again in a way that shows it.
         if not (found := super().entries(path)):
+            lines: list[str] = []
             with suppress(ftplib.error_perm):
-                if set(map(os.path.basename, self.fs.ftp.nlst(path))) - {".", ".."}:
-                    raise ConnectionError("the folder could not be listed")
+                self.fs.ftp.dir(path, lines.append)
+            if any(re.match(r"[-dl][-r].*[^.]$", line) for line in lines):  # as `ls -l` shows an entry
+                raise ConnectionError("the folder could not be listed")
         return found
 
     def read(self, path: str, span: Span) -> bytes:
@@ -206,7 +213,7 @@ class Cached(Connection):
 
     def size(self, path: str, info: Info) -> int:
         """The copy is what gets read, and it may be older than the original or decompressed."""
-        with self._evicting(path):
+        with self._copying(path):
             return self._measure(path)
 
     def entries(self, path: str) -> list[Info]:
@@ -219,11 +226,12 @@ class Cached(Connection):
         return self.target.glob(pattern)
 
     def read(self, path: str, span: Span) -> bytes:
-        with self._evicting(path):
+        with self._copying(path):
             return self._fetch(path, span)
 
     @contextmanager
-    def _evicting(self, path: str) -> Iterator[None]:
+    def _copying(self, path: str) -> Iterator[None]:
+        self.target.vet(path)
         try:
             yield
         except BaseException as error:
@@ -274,7 +282,7 @@ class References(Connection):
         super().__init__(fs)
         self.remote = remote
 
-    def read(self, path: str, span: Span) -> bytes:
+    def vet(self, path: str) -> None:
         reference = self.fs.references.get(path) if self.remote else None
         if isinstance(reference, list | tuple):
             target = self.fs.fss.get(fsspec.core.split_protocol(reference[0] or self.fs.target)[0])
@@ -283,6 +291,9 @@ class References(Connection):
                     "these references are remote, but this one is a link to a local file or to another protocol; "
                     "download the references if you trust them"
                 )
+
+    def read(self, path: str, span: Span) -> bytes:
+        self.vet(path)
         return self._fetch(path, span)
 
     def _lock(self, path: str | None) -> AbstractContextManager[Any]:
@@ -323,7 +334,7 @@ def _came_from_a_server(options: Mapping[str, Any]) -> bool:
     local = (None, "file", "local", "memory")
     if options.get("remote_protocol") in ("file", "local"):
         return False
-    while options.get("target_options", {}).get("target_protocol"):  # a chain ends where the bytes lie
+    while (options.get("target_options") or {}).get("target_protocol"):  # a chain ends where the bytes lie
         options = options["target_options"]
     chain = Chain.of(fo) if isinstance(fo := options.get("fo"), str) else Chain("", "", "")
     last = chain.container.rpartition("::")[2] or chain.link

@@ -12,7 +12,7 @@ import numpy as np
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats import cf
 from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
-from dask_sketchy.storage.formats.hdf5_file import UNUSABLE, attributes_of, external_link, fill_of, open_hdf5
+from dask_sketchy.storage.formats.hdf5_file import UNUSABLE, attributes_of, fill_of, link_kind, linked_file, open_hdf5
 from dask_sketchy.storage.formats.hdf5_source import decoded_type, hdf5_source
 from dask_sketchy.storage.formats.location import LocalPath, Location, join
 from dask_sketchy.storage.source import Source
@@ -51,7 +51,7 @@ class Hdf5Catalog(Catalog):
     def find(self, name: str) -> Source | None:
         with open_hdf5(self.location) as file:
             group, _, last = name.rpartition("/")
-            key = name or "/" if self._holds(file, renamed := join(group, RENAMED + last)) is None else renamed
+            key = name or "/" if self._usable(file, renamed := join(group, RENAMED + last)) is None else renamed
             node = self._follow(file, key, name)
             if isinstance(node, h5py.Group) and self.sparse_shape(node) is not None:
                 raise sparse_refusal(self.label(name))
@@ -91,19 +91,19 @@ class Hdf5Catalog(Catalog):
 
     def _member(self, group: h5py.Group, path: str | bytes) -> h5py.HLObject | None:
         """Every look-up goes through here: over a URL, HDF5 would look for a link's target in the wrong place."""
-        link = external_link(group, path)
-        node = group.get(path) if link is None or isinstance(self.location, LocalPath) else None
-        if link is not None and node is None:
-            raise _Unfollowed(f"it links to {link.filename}, which cannot be opened")
+        other = linked_file(group, path)
+        node = group.get(path) if other is None or isinstance(self.location, LocalPath) else None
+        if other is not None and node is None:
+            raise _Unfollowed(f"it links to {other}, which cannot be opened")
         return node
 
-    def _holds(self, file: h5py.File, path: str) -> h5py.HLObject | None:
+    def _usable(self, file: h5py.File, path: str) -> h5py.HLObject | None:
         with suppress(*UNUSABLE):
             return self._member(file, path)
         return None
 
     def _attributes_at(self, file: h5py.File, path: str) -> dict[str, Any] | None:
-        return None if (node := self._holds(file, path)) is None else attributes_of(node)
+        return None if (node := self._usable(file, path)) is None else attributes_of(node)
 
     def _neighbour(self, path: str, name: str) -> Source | None:
         return next(filter(None, map(self.find, cf.scopes(path, name))), None)
@@ -115,13 +115,15 @@ class Hdf5Catalog(Catalog):
                 continue
             below = join(path, cf.text(name))
             try:
-                hard = isinstance(group.get(name, getlink=True), h5py.HardLink)
+                hard = link_kind(group, name) == h5py.h5l.TYPE_HARD  # then a failure to open it is damage
                 node = group[name] if hard else self._member(group, name)
                 if not isinstance(node, h5py.Dataset | h5py.Group) or node.id in seen:
                     continue
                 seen.add(node.id)
                 if isinstance(node, h5py.Group) and self.sparse_shape(node) is None:
                     yield from self._walk(node, below, seen)
+                elif isinstance(node, h5py.Dataset) and node.is_virtual and not node.size:
+                    yield Entry.unreadable(below, "it takes its shape from other files, which cannot be opened"), {}
                 elif not _is_bare_dimension(attributes := attributes_of(node)):
                     yield self.entry(below, node, attributes), attributes
             except UNUSABLE as error:

@@ -61,26 +61,27 @@ def attributes_of(node: h5py.HLObject) -> dict[str, Any]:
     return found
 
 
-def external_link(group: h5py.Group, path: str | bytes) -> h5py.ExternalLink | None:
-    """The first link to another file on the way along a path, found without opening that file."""
-    parts, hops = _spelled(path).split("/"), 0
+def linked_file(group: h5py.Group, path: str | bytes) -> str | None:
+    """The first other file that a link along this path names, found without opening that file."""
+    parts, hops = (path if isinstance(path, bytes) else path.encode()).split(b"/"), 0
     while parts and hops <= MOST_SOFT_LINKS:
-        if (part := parts.pop(0)) in ("", "."):
+        if (part := parts.pop(0)) in (b"", b"."):
             continue
-        link = group.get(key := part.encode(errors="surrogateescape"), getlink=True)
-        if isinstance(link, h5py.ExternalLink):
-            return link
-        if isinstance(link, h5py.SoftLink):
-            target = _spelled(link.path)
-            group, hops = group["/"] if target.startswith("/") else group, hops + 1
-            parts[:0] = target.split("/")
-        elif not parts or not isinstance(group := group.get(key), h5py.Group):
+        if (kind := link_kind(group, part)) == h5py.h5l.TYPE_EXTERNAL:
+            return text(group.id.links.get_val(part)[0])
+        if kind == h5py.h5l.TYPE_SOFT:
+            target = group.id.links.get_val(part)
+            group, hops = group["/"] if target.startswith(b"/") else group, hops + 1
+            parts[:0] = target.split(b"/")
+        elif kind is None or not parts or not isinstance(group := group[part], h5py.Group):
             break
     return None
 
 
-def _spelled(path: str | bytes) -> str:
-    return path.decode(errors="surrogateescape") if isinstance(path, bytes) else path
+def link_kind(group: h5py.Group, name: str | bytes) -> int | None:
+    """How a group holds a member, if it does. h5py's own way to ask fails on a name that is not UTF-8."""
+    links, spelled = group.id.links, name if isinstance(name, bytes) else name.encode()
+    return links.get_info(spelled).type if links.exists(spelled) else None
 
 
 def fill_of(dataset: h5py.Dataset) -> Any:

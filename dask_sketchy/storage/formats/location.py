@@ -36,7 +36,7 @@ class Location(ABC):
     concurrency = 1
     """How many reads should be in flight at once."""
     listable = True
-    """Whether `keys` may name every file. It still names none if the server forbids listing."""
+    """Whether `keys` may name every file. It names none if the listing fails."""
     refusal: Forbidden | None = None
     """The server's answer, if it forbade the question of what this is."""
 

@@ -81,7 +81,7 @@ class Mat5Catalog(Catalog):
         with self.location.stream() as stream:
             stream.seek(126)
             order = "<" if stream.read(2) == b"IM" else ">"
-            while len(tag := stream.read(8)) == 8:
+            while len(tag := stream.read(8)) == 8 and any(tag):
                 kind, size = struct.unpack(f"{order}II", tag)
                 if kind not in (MATRIX, COMPRESSED):
                     raise ValueError(f"it has an element of type {kind} where a variable belongs")

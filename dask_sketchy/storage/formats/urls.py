@@ -206,7 +206,7 @@ class Url(Location):
     def _files(self, key: str) -> dict[str, Info]:
         try:
             files = self._attempt(lambda connection, path: connection.files(path), key) if self.listable else None
-        except Forbidden:
+        except DataError:  # a store that cannot be listed may still be read
             return {}
         folder = top.rstrip("/") + "/" if (top := self._path(key)) else ""
         return {path.removeprefix(folder): info for path, info in (files or {}).items() if path.startswith(folder)}
