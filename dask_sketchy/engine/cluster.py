@@ -18,13 +18,13 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker, worker_client
 
 from dask_sketchy.engine import preflight, settings
-from dask_sketchy.engine.executors import free_memory
 from dask_sketchy.engine.graph import Graph, Position, build_graph, positions
+from dask_sketchy.engine.limits import free_memory
 from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.engine.worker import Guard, Needs, RunningTask
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.memory import MemorySource, plain
+from dask_sketchy.storage.memory import MemorySource
 from dask_sketchy.storage.source import Source
 
 T = TypeVar("T")
@@ -109,7 +109,8 @@ class Cluster:
         for patch in patches:
             if new := [at for at in positions(matrix, patch) if at not in self._sent]:
                 boxes = (tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, at, strict=True)) for at in new)
-                chunks = [np.ascontiguousarray(plain(source.array[box])) for box in boxes]
+                with source.open() as read:
+                    chunks = [np.ascontiguousarray(read(box, None), source.dtype) for box in boxes]
                 futures = self.client.scatter(chunks, hash=False, timeout=settings.seconds("worker-timeout"))
                 self._sent.update(zip(new, futures, strict=True))
 

@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import dask.config
 import dask.system
 import dask.threaded
-import psutil
 from dask.callbacks import Callback
 
 from dask_sketchy.engine.graph import Graph, build_graph
+from dask_sketchy.engine.limits import free_memory
 from dask_sketchy.engine.sweep import this_thread
 from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.engine.tiling import Patch
@@ -50,10 +50,6 @@ def current_executor() -> Executor:
         if client := active_client():
             return Cluster(client)
     return Threads()
-
-
-def free_memory() -> int:
-    return int(psutil.virtual_memory().available)
 
 
 class Threads:

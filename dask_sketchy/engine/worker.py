@@ -115,10 +115,10 @@ class Guard:
             yield
             return
         self._admit(task.worker)
-        one_thread(None)  # Dask's nanny asks for this, but the environment can overrule it, and there may be no nanny
         this_thread.stop = task
         try:
-            with self._slots:
+            # Dask's nanny asks for one thread, but the environment can overrule it, and there may be no nanny.
+            with self._slots, one_thread(None):
                 yield
         except CancelledError:
             raise Reschedule from None  # no failure: the scheduler may have changed its mind meanwhile

@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
@@ -16,16 +16,70 @@ Answer = TypeVar("Answer")
 WORTH_A_THREAD = 2**21  # entries
 
 _this_thread = threading.local()
+_lock = threading.Lock()
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()  # listing them takes longer than a small SVD
+class _Libraries(NamedTuple):
+    """The libraries that have threads, by how far a limit on them reaches."""
+
+    of_process: ThreadpoolController
+    of_thread: ThreadpoolController
+
+
+@cache  # listing them takes longer than a small SVD
+def _libraries() -> _Libraries:
+    """The reach of a BLAS's limit depends on its build and on threadpoolctl's release, so it is tried out."""
+    every = ThreadpoolController()
+    with every.limit(limits=1), ThreadPoolExecutor(1) as other:
+        seen = zip(every.info(), other.submit(every.info).result(), strict=True)
+    local = {
+        here["filepath"]: here["user_api"] == "openmp" or here["num_threads"] != there["num_threads"]
+        for here, there in seen
+    }
+    return _Libraries(
+        every.select(filepath=[path for path in local if not local[path]]),
+        every.select(filepath=[path for path in local if local[path]]),
+    )
+
+
+class _BlasLimit:
+    """One limit for all the calls that overlap: the first sets it, and the last gives the threads back."""
+
+    def __init__(self) -> None:
+        self._holders = 0
+
+    def __enter__(self) -> None:
+        with _lock:
+            if not self._holders:
+                self._first = _libraries().of_process.limit(limits=1)
+                # threadpoolctl ignores every other thread until the one that set a limit has left a block.
+                with _libraries().of_process.limit(limits=None):
+                    pass
+            self._holders += 1
+
+    def __exit__(self, *details: Any) -> None:
+        with _lock:
+            self._holders -= 1
+            if not self._holders:
+                with self._first:  # leaving the block restores what the first call found
+                    pass
+
+
+_blas_limit = _BlasLimit()
 
 
 def one_thread(api: str | None = "blas") -> AbstractContextManager[Any]:
-    """Limit "blas", for the process; "openmp", for this thread; or both. It holds from the call to the block's end."""
-    return _libraries().limit(limits=1, user_api=api)
+    """Limit this thread's own pools, such as OpenMP's, and unless `api` is "openmp" the process's BLAS too.
+
+    It holds from the call to the block's end. A thread that will be discarded needs no block for its own pools.
+    """
+    with _lock:  # or one thread's trial could be taken for the state to restore
+        of_thread = _libraries().of_thread
+    limits = ExitStack()
+    limits.callback(of_thread.limit(limits=1).restore_original_limits)
+    if api != "openmp":
+        limits.enter_context(_blas_limit)
+    return limits
 
 
 def allow_cores(count: Callable[[], int] | None) -> None:
@@ -36,12 +90,13 @@ def allow_cores(count: Callable[[], int] | None) -> None:
 @contextmanager
 def with_cores(count: int) -> Iterator[None]:
     """For algebra between sweeps. BLAS's own threads would go on spinning into the next one."""
+    earlier = getattr(_this_thread, "cores", None)
     allow_cores(lambda: count)
     try:
         with one_thread():
             yield
     finally:
-        allow_cores(None)
+        allow_cores(earlier)
 
 
 def shared_out(work: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
