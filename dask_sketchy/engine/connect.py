@@ -3,15 +3,14 @@
 import os
 import re
 import ssl
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import dask.config
 from distributed import Client, LocalCluster, Security, SSHCluster
 
-from dask_sketchy.engine import settings
+from dask_sketchy.engine import main_guard, settings
 from dask_sketchy.engine.cluster_file import ClusterFile
 from dask_sketchy.errors import require
 from dask_sketchy.text import printable
@@ -22,15 +21,29 @@ _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _ADDRESS = re.compile(r"(\w+://)?([\w.-]+|\[[\da-fA-F:.]+\]):\d{1,5}/?")
 
 
-@contextmanager
-def connect(address_or_file: str | os.PathLike[str]) -> Iterator[Client]:
-    """A `distributed.Client`, on which every solver runs until the block ends.
+class ConnectedClient(Client):
+    """A Client that, when it closes, also ends the cluster and the settings that its cluster file brought."""
+
+    _brought: ExitStack | None = None
+
+    def close(self, *args: Any, **kwargs: Any) -> Any:
+        if self._brought is None or self.asynchronous:  # the event loop cannot wait for its own cluster
+            return super().close(*args, **kwargs)
+        with self._brought:
+            return super().close(*args, **kwargs)
+
+    def shutdown(self) -> Any:
+        with self._brought or ExitStack():
+            return super().shutdown()
+
+
+def connect(address_or_file: str | os.PathLike[str]) -> Client:
+    """A `distributed.Client`, on which every solver runs until it is closed or its `with` block ends.
 
     Give the address of a running scheduler, such as "tcp://head:8786", or a cluster file like those in
-    cluster_configs/. A cluster that the file starts is closed at the end; any other is left running.
+    cluster_configs/. A cluster that the file starts is closed with the Client; any other is left running.
     """
-    with connection(target(address_or_file)) as client:
-        yield client
+    return connection(target(address_or_file))
 
 
 def target(address_or_file: str | os.PathLike[str]) -> ClusterFile:
@@ -47,19 +60,20 @@ def target(address_or_file: str | os.PathLike[str]) -> ClusterFile:
     return ClusterFile.read(path)
 
 
-@contextmanager
-def connection(file: ClusterFile) -> Iterator[Client]:
+def connection(file: ClusterFile) -> Client:
     options = dict(file.options)
     tls = _tls_files(options.pop("security", {}), file.path)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({f"sketchy.{key}": v for key, v in file.settings.items()}))
         if file.cls == "Client":
-            yield stack.enter_context(_join(options, tls, file.path))
+            client = _join(options, tls, file.path)
         else:
-            yield stack.enter_context(Client(stack.enter_context(_start(file, options, tls))))
+            client = ConnectedClient(stack.enter_context(_start(file, options, tls)))
+        client._brought = stack.pop_all()
+    return client
 
 
-def _join(options: dict[str, Any], tls: dict[str, str], path: Path) -> Client:
+def _join(options: dict[str, Any], tls: dict[str, str], path: Path) -> ConnectedClient:
     if ("address" in options) == ("scheduler_file" in options):
         raise ValueError(f"{printable(path)} must give Client either an address or a scheduler_file.")
     if "scheduler_file" in options:
@@ -70,7 +84,7 @@ def _join(options: dict[str, Any], tls: dict[str, str], path: Path) -> Client:
             f"The scheduler at {where} needs a TLS certificate; name yours in a cluster file, under security."
         )
     try:
-        return Client(**{"timeout": settings.seconds("connect-timeout")} | options, security=security)
+        return ConnectedClient(**{"timeout": settings.seconds("connect-timeout")} | options, security=security)
     except (OSError, RuntimeError) as error:
         raise ConnectionError(
             f"Cannot reach a scheduler at {printable(where)}: {_reason(error)}. Check that it is running, that "
@@ -83,6 +97,7 @@ def _start(file: ClusterFile, options: dict[str, Any], tls: dict[str, str]) -> A
         options["security"] = Security(**tls)
     try:
         if file.cls == "LocalCluster":
+            main_guard.stop_if_imported_by_worker()
             return LocalCluster(**_on_loopback(options), preload=[_IGNORE_CTRL_C])
         if file.cls == "SSHCluster":
             return _ssh_cluster(options, tls)
@@ -90,7 +105,10 @@ def _start(file: ClusterFile, options: dict[str, Any], tls: dict[str, str]) -> A
     except ImportError:
         raise
     except Exception as error:  # each launcher has exceptions of its own
-        raise RuntimeError(f"Cannot start the {file.cls} of {printable(file.path)}: {_reason(error)}.") from error
+        advice = f" {main_guard.ADVICE}" if file.cls == "LocalCluster" and main_guard.is_unguarded() else ""
+        raise RuntimeError(
+            f"Cannot start the {file.cls} of {printable(file.path)}: {_reason(error)}.{advice}"
+        ) from error
 
 
 def _ssh_cluster(options: dict[str, Any], tls: dict[str, str]) -> Any:

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -97,6 +99,49 @@ def test_a_running_cluster_is_left_running(cluster, store, tmp_path):
     assert dask.config.get("sketchy.retries") != 7
     with sk.connect(cluster.scheduler_address) as client:
         assert len(client.nthreads()) == 2
+
+
+def test_connect_needs_no_with(cluster, tmp_path):
+    file = read(tmp_path, f"Client: {{address: '{cluster.scheduler_address}'}}\nsketchy: {{retries: 7}}")
+    client = sk.connect(file.path)
+    try:
+        assert (client.submit(abs, -3).result(), dask.config.get("sketchy.retries")) == (3, 7)
+    finally:
+        client.close()
+    client.close()
+    assert dask.config.get("sketchy.retries") != 7
+    assert len(cluster.scheduler.workers) == 2
+
+
+ONE_WORKER = "LocalCluster: {n_workers: 1, host: 127.0.0.1, dashboard_address: '127.0.0.1:0'}\nsketchy: {retries: 7}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["close", "shutdown"])
+def test_a_cluster_that_connect_starts_ends_with_its_client(tmp_path, ending):
+    client = sk.connect(read(tmp_path, ONE_WORKER).path)
+    (pid,) = client.run(lambda: psutil.Process().pid).values()
+    getattr(client, ending)()
+    assert not psutil.pid_exists(pid)
+    assert dask.config.get("sketchy.retries") != 7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "told"),
+    [
+        ("def main():\n    sk.connect('cluster.yaml')\nmain()", True),
+        ("open('made', 'x')\nwith sk.connect('cluster.yaml'): pass", True),
+        ("assert __name__ == '__main__'\nif __name__ == '__main__':\n    sk.connect('cluster.yaml')", False),
+    ],
+    ids=["in a function", "a worker fails before it connects", "another cause"],
+)
+def test_a_script_is_told_of_the_main_guard_if_it_has_none(tmp_path, script, told):
+    read(tmp_path, ONE_WORKER)
+    (tmp_path / "script.py").write_text(f"import dask_sketchy as sk\n{script}")
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    last = done.stderr.splitlines()[-1]
+    assert "Cannot start the LocalCluster" in last and ("__main__" in last) == told
 
 
 def test_an_unreachable_scheduler_is_named():
