@@ -18,7 +18,7 @@ from dask_sketchy.text import printable
 
 @dataclass(frozen=True)
 class Output:
-    """A folder to be written. With `overwrite` it may replace `kind`, as told by `recognise`, and no more."""
+    """A file or folder to be written. With `overwrite` it may replace `kind`, as told by `recognise`, and no more."""
 
     where: str | os.PathLike[str]
     kind: str
@@ -96,9 +96,9 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def _flush(folder: Path) -> None:
+def _flush(draft: Path) -> None:
     """Put the files on the disk before the rename, so that a crash cannot leave them empty."""
-    for file in folder.rglob("*"):
+    for file in draft.rglob("*") if draft.is_dir() else [draft]:
         if file.is_file():
             with file.open("rb+") as stream:
                 os.fsync(stream.fileno())

@@ -24,7 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser, job: bool = False) -> None:
     add_method_arguments(parser)
     add_cluster_arguments(parser, required=job)
     group = parser.add_argument_group("output")
-    group.add_argument("--out", required=job, metavar="RESULT.zarr", help="where to save the result")
+    group.add_argument(
+        "--out", required=job, metavar="RESULT.zarr", help="where to save the result; a name in .nc gives netCDF"
+    )
     group.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
     group.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, to carry on after a failure")
     group.add_argument("--json", action="store_true", help="print JSON")

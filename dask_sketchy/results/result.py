@@ -104,7 +104,10 @@ class Result:
         return dataset.to_xarray(self)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a Zarr group, whole or not at all. With `overwrite` it may replace a result, and nothing else."""
+        """Write a netCDF file if the name ends in .nc or .nc4, and otherwise a Zarr group.
+
+        It is written whole or not at all. With `overwrite` it may replace a result, and nothing else.
+        """
         from dask_sketchy.results.store import save
 
         save(self, path, overwrite)

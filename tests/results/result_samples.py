@@ -2,6 +2,9 @@
 
 import numpy as np
 import xarray as xr
+from dense import decaying
+
+import dask_sketchy as sk
 
 
 def field():
@@ -17,6 +20,12 @@ def field():
         "height": 2,
     }
     return xr.DataArray(values, coords, ("time", "lat", "lon"), "t2m", {"units": "K"})
+
+
+def streamed():
+    sketch = sk.StreamingSketch((30, 20), 2, seed=0)
+    sketch.update(decaying((30, 20)))
+    return sketch.svd()
 
 
 def assert_equal_results(first, second):

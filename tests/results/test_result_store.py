@@ -10,7 +10,7 @@ import zarr
 from dense import decaying
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from result_samples import assert_equal_results, field
+from result_samples import assert_equal_results, field, streamed
 
 import dask_sketchy as sk
 
@@ -29,12 +29,6 @@ def saved(tmp_path):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def streamed():
-    sketch = sk.StreamingSketch((30, 20), 2, seed=0)
-    sketch.update(decaying((30, 20)))
-    return sketch.svd()
 
 
 @pytest.mark.parametrize(
