@@ -31,7 +31,7 @@ def _facts(args: argparse.Namespace) -> Facts:
     from dask_sketchy.storage.formats.paths import locate
 
     locations = locate(args.source, storage_options(args))
-    asked = len(locations) > 1 or args.dataset is not None or args.rows is not None
+    asked = len(locations) > 1 or args.dataset is not None or args.rows is not None or args.stack
     matrix = _matrix_facts(open_source(args)) if asked else None
     catalog = open_catalog(locations[0])
     arrays = [_array_facts(catalog, entry) for entry in catalog.entries]
@@ -70,7 +70,7 @@ def _matrix_facts(matrix: "Matrix") -> Facts:
         "nbytes": matrix.nbytes,
         "chunks": matrix.chunks,
         "total_chunks": matrix.total_chunks,
-        "notes": matrix.source.notes(),
+        "notes": matrix.notes(),
     }
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dask_sketchy.cli.source import storage_options
+from dask_sketchy.cli.source import add_stack_argument, storage_options
 from dask_sketchy.text import printable
 
 
@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the frame that is shown beside its reconstruction")
     group.add_argument("--source", nargs="+", help="the data (default: the local file that the result names)")
     group.add_argument("--dataset", metavar="NAME", help="which array, where the file holds several")
+    add_stack_argument(group)
     group.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help="an fsspec option for URLs")
     line = group.add_mutually_exclusive_group()
     line.add_argument("--row", type=int, metavar="I", help="show this row")
@@ -27,18 +28,19 @@ def run(args: argparse.Namespace) -> None:
     from dask_sketchy.results.store import load
     from dask_sketchy.storage.opening import open_matrix
 
-    if args.source is None and (args.dataset or args.storage_option):
-        raise ValueError("--dataset and --storage-option describe the source; give --source too.")
+    if args.source is None and (args.dataset or args.stack or args.storage_option):
+        raise ValueError("--dataset, --stack and --storage-option describe the source; give --source too.")
     result = load(args.result)
-    source = args.source and open_matrix(args.source, args.dataset, storage_options=storage_options(args))
+    source = args.source and open_matrix(args.source, args.dataset, None, storage_options(args), stack=args.stack)
     out = args.out or _beside(Path(args.result).expanduser().resolve())
     options = {name: getattr(args, name) for name in ("components", "row", "column", "shape", "overwrite")}
     report(result, out, source, **options)
     print(f"wrote {printable(out)}")
 
 
-def _beside(folder: Path) -> Path:
-    return folder.with_name(folder.name.removesuffix(".zarr") + ".html")
+def _beside(result: Path) -> Path:
+    stem = result.stem if result.is_file() else result.name.removesuffix(".zarr")
+    return result.with_name(f"{stem}.html")
 
 
 def _lengths(text: str) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         help="a file, a store or a URL; several, or a pattern, are joined along the first axis",
     )
     parser.add_argument("--dataset", metavar="NAME", help="which array, where the file holds several")
+    add_stack_argument(parser)
     parser.add_argument(
         "--rows", type=_axes, metavar="AXES", help="the axes that form the rows, such as 0,1 or lat,lon"
     )
@@ -29,10 +30,14 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_stack_argument(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument("--stack", action="store_true", help="make each file one step of a new first axis")
+
+
 def open_source(args: argparse.Namespace) -> "Matrix":
     from dask_sketchy.storage.opening import open_matrix
 
-    return open_matrix(args.source, args.dataset, args.rows, storage_options(args))
+    return open_matrix(args.source, args.dataset, args.rows, storage_options(args), stack=args.stack)
 
 
 def storage_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -79,5 +79,17 @@ def refuse_gaps(matrix: Matrix, presence: Presence) -> None:
             f"{matrix.name} has {presence.gaps} missing (NaN) {'entry' if presence.gaps == 1 else 'entries'} "
             f"among those read, outside wholly missing rows and columns; the first is at "
             f'{matrix.locate(*presence.first_gap)}. Fill them in, or use svd with missing="mean" '
-            "(--missing mean) to count each as its column's mean."
+            f"(--missing mean) to count each as its column's mean.{_advice_on_rows(matrix)}"
         )
+
+
+def _advice_on_rows(matrix: Matrix) -> str:
+    """A fixed mask, such as land, leaves out whole columns only if the rows are the axis along which it is fixed."""
+    if advice := matrix.advice_on_rows():
+        return f" Or the gaps may be a fixed mask, such as land, seen along the wrong axis. {advice}"
+    if matrix.rows_given or matrix.source.dims or (ndim := len(matrix.source.shape)) == 2:
+        return ""
+    return (
+        " Or the gaps may be a fixed mask, such as land, seen along the wrong axis. "
+        f"Pass rows={ndim - 1} (--rows {ndim - 1}) if time is the last axis."
+    )

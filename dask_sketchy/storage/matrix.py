@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.storage.grid import Side, flat_chunks
+from dask_sketchy.storage.roles import better_rows, role_of
 from dask_sketchy.storage.source import Box, Source
 from dask_sketchy.text import format_bytes, format_shape, printable
 
@@ -35,6 +36,7 @@ class Matrix:
         col_axes = tuple(axis for axis in range(len(source.shape)) if axis not in row_axes)
         self.source = source
         self.flipped = False  # whether this is the transpose of the user's matrix
+        self.rows_given = rows is not None
         self.rows, self.cols = _sides(source, row_axes, col_axes)
         _check_limits(self)
 
@@ -61,6 +63,16 @@ class Matrix:
     @property
     def total_chunks(self) -> int:
         return self.rows.blocks * self.cols.blocks
+
+    def notes(self) -> list[str]:
+        """What the user should hear before trusting a result: the source's notes, and any doubt about the rows."""
+        advice = None if self.rows_given else self.advice_on_rows()
+        return [*self.source.notes(), *([f"No `rows` was given for {self.name}. {advice}"] if advice else [])]
+
+    def advice_on_rows(self) -> str | None:
+        """Which other axes the user is likely to have meant as the rows, if the names of the axes tell."""
+        found = better_rows(self.source, (self.cols if self.flipped else self.rows).axes)
+        return found and printable(found)
 
     def transposed(self) -> "Matrix":
         """The plain transpose, on the same grid."""
@@ -145,7 +157,9 @@ def _axis(source: Source, row: Any) -> int:
         if row in (source.dims or ()):
             return (source.dims or ()).index(row)
         known = f"its dimensions are {source.dims}" if source.dims else "its axes have no names, so use numbers"
-        raise ValueError(f"rows names {row!r}, which is no dimension of {name}; {known}.")
+        single = source.dims and role_of(row) == "time" and "time" not in map(role_of, source.dims)
+        advice = " If each file holds one time, pass stack=True (--stack)." if single else ""
+        raise ValueError(f"rows names {row!r}, which is no dimension of {name}; {known}.{advice}")
     if isinstance(row, bool) or not hasattr(row, "__index__"):
         raise TypeError(f"rows takes axis numbers or dimension names, such as (0, 1); got {row!r}.")
     if not -ndim <= row < ndim:

@@ -77,7 +77,7 @@ def test_each_file_is_decoded_by_its_own_attributes(read, tmp_path):
     before = source.identity()
     write_year(tmp_path, 2002, x=(1.0, 0.0))
     source = sk.open_matrix(tmp_path / "*.nc").source
-    assert "'x' differs" in source.notes()[0] and source.identity() != before
+    assert source.notes() == [] and source.identity() != before
     write_year(tmp_path, 2002, units="degC")
     with pytest.raises(ValueError, match="units 'degC'"):
         sk.open_matrix(tmp_path / "*.nc")

@@ -1,4 +1,4 @@
-"""Several arrays as one, joined along the first axis."""
+"""Reading several arrays as one, joined along the first axis."""
 
 import copy
 import itertools
@@ -8,12 +8,11 @@ from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
-from dask_sketchy.errors import require, warn
 from dask_sketchy.storage.formats.boxes import between, overlap, read_box, relative
 from dask_sketchy.storage.formats.location import identity
 from dask_sketchy.storage.grid import box_shape
 from dask_sketchy.storage.matrix import MAX_BLOCKS
-from dask_sketchy.storage.source import Box, Chunks, Coordinate, Reader, Source
+from dask_sketchy.storage.source import Box, Chunks, Reader, Source
 from dask_sketchy.text import printable
 
 MOST_OPEN = 32
@@ -21,13 +20,13 @@ MOST_NOTES = 5
 
 
 class JoinedSource(Source):
+    """The parts must agree on every axis but the first; `joining.join` sees to that, and gives the labels."""
+
     def __init__(self, parts: Sequence[Source]) -> None:
         first = parts[0]
-        for part in parts:
-            _check_fit(first, part)
         self.parts = [part for part in parts if part.shape[0]] or [first]
         self.edges = [0, *itertools.accumulate(part.shape[0] for part in self.parts)]
-        self.name = f"{first.name} and {len(parts) - 1} more"
+        self.name = f"{first.name} and {len(parts) - 1} more" if len(parts) > 1 else first.name
         self.shape, self.dims, self.units = (self.edges[-1], *first.shape[1:]), first.dims, first.units
         self.dtype = np.result_type(*{part.dtype for part in parts})
         self.chunks = self._chunks()
@@ -46,39 +45,7 @@ class JoinedSource(Source):
         found = [note for part in self.parts for note in part.notes()]
         if len(found) > MOST_NOTES:
             found[MOST_NOTES:] = [f"{len(found) - MOST_NOTES} more such notes on {printable(self.name)} are not shown."]
-        return [*found, *self._misaligned(), *self.remarks]
-
-    def coordinates(self) -> dict[str, Coordinate]:
-        each = [part.coordinates() for part in self.parts]
-        joined = {}
-        for name, coordinate in each[0].items():
-            pieces = [coordinates[name] for coordinates in each if name in coordinates]
-            if not self._runs_along(coordinate):
-                if all(_equal(piece, coordinate) for piece in pieces):
-                    joined[name] = coordinate
-            elif len(pieces) == len(each):
-                try:
-                    values = [_in_units_of(coordinate, piece) for piece in pieces]
-                    axis = coordinate.dims.index((self.dims or ())[0])
-                    joined[name] = Coordinate(coordinate.dims, np.concatenate(values, axis), coordinate.attrs)
-                except (ImportError, ValueError) as error:
-                    warn(printable(f"The coordinate {name!r} of {self.name} is left out: {error}"))
-        return joined
-
-    def _runs_along(self, coordinate: Coordinate) -> bool:
-        return self.dims is not None and self.dims[0] in coordinate.dims
-
-    def _misaligned(self) -> Iterator[str]:
-        """A file with its latitudes reversed has the right shape, and the wrong meaning."""
-        fixed = {n: c for n, c in self.parts[0].coordinates().items() if c.dims and not self._runs_along(c)}
-        for part in self.parts[1:] if fixed else ():
-            for name, coordinate in part.coordinates().items():
-                if name in fixed and not _equal(coordinate, fixed[name]):
-                    yield printable(
-                        f"The coordinate {name!r} differs between {self.parts[0].name} and {part.name}. "
-                        "Files are joined by position, so put them on one grid first."
-                    )
-                    return
+        return [*found, *self.remarks]
 
     def _chunks(self) -> Chunks | None:
         """No chunk spans two files. The other axes are cut as in the first file that has chunks."""
@@ -148,38 +115,3 @@ class _Readers:
     def close(self) -> None:
         for _, stack in self.opened.values():
             stack.close()
-
-
-def _check_fit(first: Source, part: Source) -> None:
-    if part.dtype.kind not in "biufc" or not part.shape:
-        raise TypeError(f"{printable(part.name)} is not an array of numbers, so it cannot be joined.")
-    comparisons = [
-        ("shape", first.shape, part.shape, first.shape[1:] != part.shape[1:]),
-        ("dimensions", first.dims, part.dims, first.dims and part.dims and first.dims != part.dims),
-        ("units", first.units, part.units, first.units and part.units and first.units != part.units),
-    ]
-    for what, expected, found, differs in comparisons:
-        if differs:
-            raise ValueError(
-                printable(f"{part.name} has {what} {found!r}, but {first.name} has {expected!r}. ")
-                + "Files are joined along the first axis, and must agree in all else."
-            )
-
-
-def _equal(first: Coordinate, second: Coordinate) -> bool:
-    a, b = first.values, second.values
-    if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
-        return np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
-    return np.array_equal(a, b)
-
-
-def _in_units_of(model: Coordinate, piece: Coordinate) -> np.ndarray:
-    """Files often count time from their own first step."""
-    wanted, units = model.attrs.get("units"), piece.attrs.get("units")
-    if units == wanted:
-        return piece.values
-    if " since " not in str(units) or " since " not in str(wanted):
-        raise ValueError(f"its units are {wanted!r} in one file and {units!r} in another")
-    cftime = require("cftime", "formats", "Joining times that count from different dates")
-    calendar = model.attrs.get("calendar", "standard")
-    return cftime.date2num(cftime.num2date(piece.values, units, calendar), wanted, calendar)

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from dask_sketchy.storage.formats.detect import conversion_advice, media_of, open_catalog
-from dask_sketchy.storage.formats.joined import JoinedSource
+from dask_sketchy.storage.formats.joining import join
 from dask_sketchy.storage.formats.location import LocalPath, Location, natural_key
 from dask_sketchy.storage.formats.media import IMAGE
 from dask_sketchy.storage.formats.urls import Url, is_url, redact
@@ -30,7 +30,9 @@ def locate(paths: Sequence[Path], storage_options: Mapping[str, Any] | None = No
     return [location for text in texts for location in _matches(text, storage_options or {})]
 
 
-def open_files(paths: Sequence[Path], dataset: str | None, storage_options: Mapping[str, Any] | None) -> Source:
+def open_files(
+    paths: Sequence[Path], dataset: str | None, storage_options: Mapping[str, Any] | None, *, stack: bool = False
+) -> Source:
     locations = locate(paths, storage_options)
     if len(locations) > 1 and media_of(locations[0]) == IMAGE:
         given = [redact(os.fsdecode(path)) for path in paths]
@@ -38,13 +40,11 @@ def open_files(paths: Sequence[Path], dataset: str | None, storage_options: Mapp
     with ThreadPoolExecutor(locations[0].concurrency) as pool:
         each = pool.map if locations[0].concurrency > 1 else map
         parts = list(each(lambda location: open_catalog(location).source(dataset), locations))
-    if len(set(locations)) == len(locations):  # a pattern may match both an ENVI header and its data
-        parts = list({part.name: part for part in parts}.values())
-    if len(parts) == 1:
-        return parts[0]
-    joined = JoinedSource(parts)
-    joined.remarks = _out_of_order([location.name for location in locations])
-    return joined
+        if len(set(locations)) == len(locations):  # a pattern may match both an ENVI header and its data
+            parts = list({part.name: part for part in parts}.values())
+        if len(parts) == 1 and not stack:
+            return parts[0]
+        return join(parts, [location.name for location in locations], stack=stack, each=each)
 
 
 def _matches(text: str, options: Mapping[str, Any]) -> list[Location]:
@@ -65,11 +65,3 @@ def _matches(text: str, options: Mapping[str, Any]) -> list[Location]:
     if not found:
         raise FileNotFoundError(f"No file matches {printable(redact(text))}; check the pattern.")
     return sorted(found, key=lambda location: natural_key(location.name))
-
-
-def _out_of_order(names: list[str]) -> tuple[str, ...]:
-    """`glob.glob` lists files in no order, and passing its list on is an easy slip."""
-    numbered_alike = len({re.sub(r"\d+", "", name) for name in names}) == 1
-    if not numbered_alike or len(set(names)) < len(names) or names == sorted(names, key=natural_key):
-        return ()
-    return ("The files are joined in the order given, which is not that of their numbers; a pattern sorts them.",)
