@@ -9,28 +9,30 @@ import os
 import sys
 import zipfile
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dask_sketchy.storage.formats.catalog import sparse_refusal
-from dask_sketchy.storage.formats.cf import PACKING
-from dask_sketchy.storage.formats.codecs import native
-from dask_sketchy.storage.formats.detect import open_catalog
+from dask_sketchy.storage.formats.cf import PACKING, auxiliary_names
+from dask_sketchy.storage.formats.held import Flushed, HeldSource
 from dask_sketchy.storage.formats.location import LocalPath, Location
+from dask_sketchy.storage.formats.netcdf_objects import attributes_of, netcdf_source
 from dask_sketchy.storage.formats.raw import RawSource
 from dask_sketchy.storage.formats.zipped import ZipFolder
 from dask_sketchy.storage.memory import DaskSource, MemorySource
-from dask_sketchy.storage.source import Box, Source
+from dask_sketchy.storage.source import Source
 from dask_sketchy.text import printable
 
+GROUPS = [("h5py", "Group"), ("zarr", "Group"), ("xarray", "Dataset"), ("netCDF4", "Dataset")]
 NO_MARKS = ("nan", "[nan]", "AAAAAAAA+H8=")
 """NaN as a fill value, as xarray, h5py and Zarr spell it. It needs no decoding."""
 
 
 def object_source(array: Any, dataset: str | None = None) -> Source:
-    if any(_is(array, *kind) for kind in [("h5py", "Group"), ("zarr", "Group"), ("xarray", "Dataset")]):
+    if any(_is(array, *kind) for kind in GROUPS):
         return object_source(_member(array, dataset))
     if dataset is not None:
         raise ValueError(f"dataset={dataset!r} chooses an array in a file, but the source is an array; leave it out.")
@@ -47,20 +49,8 @@ def object_source(array: Any, dataset: str | None = None) -> Source:
     if _is(array, "zarr", "Array"):
         return _noting_packing(_zarr(array), array.attrs)
     if _is(array, "netCDF4", "Variable"):
-        catalog = open_catalog(LocalPath.of(array.group().filepath()))
-        return catalog.source(f"{array.group().path}/{array.name}")
+        return netcdf_source(array)
     return _mapped(array) or _in_memory(array)
-
-
-class HeldSource(MemorySource):
-    """An h5py or Zarr array that no other process could open. Like a NumPy array, it is read where it is."""
-
-    def __init__(self, array: Any, name: str) -> None:
-        super().__init__(array, name)
-        self.dtype, self.chunks = native(array.dtype), array.chunks
-
-    def _read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
-        return np.asarray(self.array[box], self.dtype)
 
 
 def _is(thing: Any, module: str, kind: str) -> bool:
@@ -76,16 +66,38 @@ def _check_dense(array: Any) -> None:
 
 
 def _member(group: Any, dataset: str | None) -> Any:
-    names = list(group.keys())
-    matrices = [name for name in names if getattr(group[name], "ndim", 0) >= 2]
-    if dataset is None and len(matrices) == 1:
-        return group[matrices[0]]
-    if dataset is None or dataset not in group:
+    members = group.variables if _is(group, "netCDF4", "Dataset") else group
+    names = list(members.keys())
+    if dataset is None and len(plausible := _plausible(members)) == 1:
+        return plausible[0]
+    if dataset is None or dataset not in members:
         raise ValueError(
             f"Choose an array of the {type(group).__name__} with dataset= (got {dataset!r}). "
             f"It holds: {printable(', '.join(map(str, names[:50]))) or 'nothing'}."
         )
-    return group[dataset]
+    return members[dataset]
+
+
+def _plausible(members: Any) -> list[Any]:
+    """The arrays that could be the matrix. As in a file, text, dates, bounds and quality flags are passed over."""
+    arrays = {name: array for name in members if hasattr(array := members.get(name), "ndim")}
+    described = members.variables if _is(members, "xarray", "Dataset") else arrays  # with its coordinates
+    auxiliary = auxiliary_names({str(name): _text_attributes(array) for name, array in described.items()})
+    matrices = {name: array for name, array in arrays.items() if array.ndim >= 2}
+    numeric = {name: array for name, array in matrices.items() if getattr(array.dtype, "kind", "O") in "biufc"}
+    return [array for name, array in numeric.items() if name not in auxiliary] or [*(numeric or matrices).values()]
+
+
+def _text_attributes(array: Any) -> dict[str, str]:
+    if _is(array, "h5py", "Dataset"):
+        from dask_sketchy.storage.formats import hdf5_file
+
+        found = hdf5_file.attributes_of(array)
+    elif _is(array, "netCDF4", "Variable"):
+        found = attributes_of(array)
+    else:  # xarray moves some attributes to `encoding` as it decodes them
+        found = {**getattr(array, "encoding", {}), **array.attrs}
+    return {name: value for name, value in found.items() if isinstance(value, str)}
 
 
 def _noting_packing(source: Source, attributes: Mapping[str, Any]) -> Source:
@@ -104,7 +116,7 @@ def _hdf5(dataset: Any) -> Source:
 
     if not dataset.id.valid:
         raise ValueError("The HDF5 dataset belongs to a file that is closed; keep it open, or pass its path.")
-    file, source = dataset.file, HeldSource(dataset, "the HDF5 dataset")
+    file, source = dataset.file, HeldSource(dataset, "the HDF5 dataset", dataset.chunks)
     writing = file.mode != "r"
     # From version 3 of the superblock, a file that is being written is marked so, and no one else can open it.
     shareable = not file.swmr_mode and not (writing and file.id.get_create_plist().get_version()[0] >= 3)
@@ -114,9 +126,14 @@ def _hdf5(dataset: Any) -> Source:
         location, key = LocalPath.of(file.filename), file[dataset.ref].name
         reopened = hdf5_source(location, f"{location.name}:{key[1:]}", key, dataset, ours=writing)
         reopened.dims = dimension_names(dataset)
-        return reopened
+        return Flushed(reopened, partial(_flush, file)) if writing else reopened
     source.dims = dimension_names(dataset)
     return source
+
+
+def _flush(file: Any) -> None:
+    if file:  # it is false once it is closed
+        file.flush()
 
 
 def _is_open_as(path: str, descriptor: int) -> bool:
@@ -139,7 +156,7 @@ def _zarr(array: Any) -> Source:
         name = f"{location.name}:{array.path}" if array.path else location.name
         source = ZarrSource(location, name, array.path, metadata)
     else:
-        source = HeldSource(array, "the Zarr array")
+        source = HeldSource(array, "the Zarr array", array.chunks)
     source.dims = dimension_names(Node(metadata, dict(array.attrs)))
     return source
 
@@ -175,8 +192,24 @@ def _mapped(array: Any) -> Source | None:
     return RawSource(LocalPath.of(path), path, array.shape, array.dtype, offset, array.strides)
 
 
+def _with_masks(array: Any) -> np.ndarray:
+    """`numpy.asanyarray` drops the masks of a list's items, and of any array that it reads as a sequence."""
+    if isinstance(array, list | tuple) and _holds_masks(array):
+        return np.ma.stack([_with_masks(item) for item in array])
+    if hasattr(array, "shape") and hasattr(array, "__getitem__") and not hasattr(array, "__array__"):
+        return np.asanyarray(array[:])
+    return np.asanyarray(array)
+
+
+def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:
+    kinds = set(map(type, items))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    return bool(kinds & {list, tuple}) and any(_holds_masks(i) for i in items if isinstance(i, list | tuple))
+
+
 def _in_memory(array: Any) -> Source:
-    values = np.asanyarray(array)
+    values = _with_masks(array)
     if values.dtype == object and values.ndim == 0:
         raise TypeError(
             f"The source is a {type(array).__name__}; give a path, a URL, a list of them, or a NumPy, Dask, "
