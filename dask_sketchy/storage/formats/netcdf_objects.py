@@ -1,6 +1,6 @@
 """Variables of the netCDF4 library, decoded as their file would be."""
 
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -40,17 +40,20 @@ def attributes_of(variable: Any) -> dict[str, Any]:
     return found
 
 
-class _Stored(MemorySource):
+class _Stored(Source):
     """A variable's values before any decoding."""
 
     def __init__(self, variable: Any) -> None:
         chunks = variable.chunking()
-        super().__init__(variable, f"the netCDF variable {variable.name!r}")
+        self.variable, self.name, self.shape = variable, f"the netCDF variable {variable.name!r}", variable.shape
         self.dtype = np.dtype(object) if variable.dtype is str else variable.dtype.newbyteorder("=")
         self.chunks, self.dims = tuple(chunks) if isinstance(chunks, list) else None, variable.dimensions
 
+    def open(self) -> AbstractContextManager[Reader]:
+        return nullcontext(self._read)
+
     def _read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
-        variable: Any = self.array
+        variable = self.variable
         with netcdf_lock():
             _open_file(variable)  # once a file is closed, the library gives its number to another
             mask, scale, text = variable.mask, variable.scale, variable.chartostring
