@@ -41,6 +41,7 @@ def run(args: argparse.Namespace) -> None:
             args.out,
             dataset=args.dataset,
             rows=args.rows,
+            stack=args.stack,
             storage_options=storage_options(args),
             preparation=Preparation(start, stop, args.downscale or 1, args.colour) if prepared else None,
             overwrite=args.overwrite,

@@ -22,6 +22,7 @@ def convert(
     *,
     dataset: str | None = None,
     rows: Rows = None,
+    stack: bool = False,
     storage_options: dict[str, Any] | None = None,
     preparation: Preparation | None = None,
     overwrite: bool = False,
@@ -33,8 +34,10 @@ def convert(
     footage = _footage(locate(sources, storage_options))
     if footage and (dataset is not None or rows is not None):
         raise ValueError("--dataset and --rows are for arrays, not videos or images; give --rows to svd instead.")
+    if footage and stack:
+        raise ValueError("--stack is for arrays; images and videos always become one frame to a step, so leave it out.")
     if not footage:
-        matrix = open_matrix(list(sources), dataset, rows, storage_options)
+        matrix = open_matrix(list(sources), dataset, rows, storage_options, stack=stack)
         if preparation is not None:
             raise ValueError(f"--frames, --downscale and --colour are for videos and images, not {matrix.name}.")
         rows = matrix.rows.axes

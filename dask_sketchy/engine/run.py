@@ -117,7 +117,7 @@ class Run:
             view = View(view, Preparation(fill=True))
         view = view or View(self.matrix)
         if not self._meter.done:
-            for note in self.matrix.source.notes():
+            for note in self.matrix.notes():
                 warn(note)
         if not patches:
             return Outcome(fold.start())

@@ -158,6 +158,11 @@ def test_stacked_and_aligned_files_on_a_cluster(client, tmp_path):
     assert_allclose(U * s @ Vt, FIELD.values[:3].reshape(3, -1), atol=1e-9)
 
 
+def test_convert_takes_stack(cli, tmp_path):
+    assert cli("convert", *written(tmp_path, list(FIELD)), tmp_path / "all.zarr", "--stack")[0] == 0
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "all.zarr", consolidated=False)["data"], FIELD)
+
+
 def test_the_commands_take_stack(cli, tmp_path):
     paths = written(tmp_path, list(FIELD))
     assert json.loads(cli("info", *paths, "--stack", "--json")[1])["matrix"]["shape"] == [6, 35]

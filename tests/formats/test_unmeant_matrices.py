@@ -36,6 +36,11 @@ def test_snapshots_point_to_stack(tmp_path, arrays):
     assert notes(tmp_path, arrays, stack=True) == []
 
 
+def test_a_solver_warns_of_the_default_rows():
+    with pytest.warns(sk.SketchyWarning, match="rows='time'"):
+        sk.svd(FIELD.transpose("lat", "lon", "time"), 1)
+
+
 def test_asking_for_the_time_of_snapshots_points_to_stack(tmp_path):
     with pytest.raises(ValueError, match="stack=True"):
         notes(tmp_path, list(FIELD), rows="time")
