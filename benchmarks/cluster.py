@@ -18,7 +18,7 @@ from distributed.protocol import pickle
 import dask_sketchy as sk
 from benchmarks.data import CASES
 from benchmarks.measure import _peak_memory
-from dask_sketchy.engine.cluster import Cluster, receipts_for
+from dask_sketchy.engine.cluster.executor import Cluster, receipts_for
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Sweep
 from dask_sketchy.engine.tasks import Work

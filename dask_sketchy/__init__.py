@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dask_sketchy.analysis.pca import PCA as PCA
     from dask_sketchy.analysis.scree import scree as scree
     from dask_sketchy.analysis.vectors import incoherence as incoherence
-    from dask_sketchy.engine.connect import connect as connect
+    from dask_sketchy.engine.cluster.connect import connect as connect
     from dask_sketchy.errors import DataError as DataError
     from dask_sketchy.errors import SketchyWarning as SketchyWarning
     from dask_sketchy.results.result import Result as Result
@@ -36,7 +36,7 @@ _HOMES = {
     "SketchyWarning": "errors",
     "StreamingSketch": "solvers.paper.streaming",
     "baseline_svd": "solvers.paper.baselines",
-    "connect": "engine.connect",
+    "connect": "engine.cluster.connect",
     "exact_error": "solvers.exact_error",
     "incoherence": "analysis.vectors",
     "load": "results.store",

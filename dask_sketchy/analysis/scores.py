@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_sketchy.engine.lazy import lazy_arrays, row_groups
+from dask_sketchy.engine.patches import Patch, cut_all, tile_blocks
 from dask_sketchy.engine.sweep import Outcome, Sweep
-from dask_sketchy.engine.tiling import Patch, cut_all, tile_blocks
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.storage.grid import Band

@@ -26,7 +26,7 @@ def cluster_client(args: argparse.Namespace, start: bool = True) -> "Iterator[Cl
     if where is None:
         yield None
         return
-    from dask_sketchy.engine.connect import connection, target
+    from dask_sketchy.engine.cluster.connect import connection, target
 
     file = target(where)
     if file.cls != "Client" and not start:

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from dask_sketchy.engine.jobs import statuses
+    from dask_sketchy.engine.cluster.jobs import statuses
 
     with cluster_client(args, start=False) as client:
         assert client is not None

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from dask_sketchy.engine import jobs
+    from dask_sketchy.engine.cluster import jobs
     from dask_sketchy.storage.formats.urls import redact
 
     solver(args)  # refuses options that do not go together
@@ -60,8 +60,8 @@ def _portable(args: argparse.Namespace) -> argparse.Namespace:
 
 def _rehearse(client: "Client", args: argparse.Namespace) -> None:
     """Raise now what the job would raise at its start."""
-    from dask_sketchy.engine import jobs, preflight
-    from dask_sketchy.engine.worker import Needs
+    from dask_sketchy.engine.cluster import jobs, preflight
+    from dask_sketchy.engine.cluster.worker import Needs
     from dask_sketchy.errors import warn
 
     preflight.check_cluster(client, Needs.of())

@@ -24,8 +24,8 @@ from typing import Any
 from dask_sketchy.atomic import whole_file
 from dask_sketchy.engine import settings
 from dask_sketchy.engine.archive import Packed, pack
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.sweep import Outcome, Sweep
-from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.engine.upgrade import upgraded_outcome, upgraded_sweep
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.text import printable

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.engine.patches import Patch
 
 SLACK = 2**26  # bytes of BLAS workspace and freed memory that a large run does not get back
 

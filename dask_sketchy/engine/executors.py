@@ -14,10 +14,10 @@ from dask.callbacks import Callback
 
 from dask_sketchy.engine.graph import Graph, build_graph
 from dask_sketchy.engine.limits import free_memory
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.sweep import this_thread
 from dask_sketchy.engine.tasks import Done, Work
-from dask_sketchy.engine.tiling import Patch
-from dask_sketchy.linalg.cores import allow_cores, one_thread
+from dask_sketchy.linalg.threads import allow_cores, one_thread
 from dask_sketchy.storage.source import Source
 
 
@@ -45,7 +45,7 @@ class Executor(Protocol):
 
 def current_executor() -> Executor:
     if "distributed" in sys.modules:  # or there is no Client, and importing it would only cost time
-        from dask_sketchy.engine.cluster import Cluster, active_client
+        from dask_sketchy.engine.cluster.executor import Cluster, active_client
 
         if client := active_client():
             return Cluster(client)

@@ -13,8 +13,8 @@ import dask.optimization
 import numpy as np
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.tasks import Done, Work, fold, merge
-from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import DaskSource, block_values
 from dask_sketchy.storage.source import Box, Reader, Source

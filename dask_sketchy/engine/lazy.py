@@ -10,9 +10,9 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dask_sketchy.engine.executors import current_executor
+from dask_sketchy.engine.patches import Patch, cut, cut_all
 from dask_sketchy.engine.sweep import Outcome, State, Sweep
 from dask_sketchy.engine.tasks import Done, Work
-from dask_sketchy.engine.tiling import Patch, cut, cut_all
 from dask_sketchy.storage.matrix import Matrix
 
 if TYPE_CHECKING:

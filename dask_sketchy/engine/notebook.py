@@ -74,7 +74,7 @@ class NotebookBar:
 def _client() -> "Client | None":
     if "distributed" not in sys.modules:
         return None
-    from dask_sketchy.engine.cluster import active_client
+    from dask_sketchy.engine.cluster.executor import active_client
 
     return active_client()
 

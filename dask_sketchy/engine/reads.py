@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.operand.view import View
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix

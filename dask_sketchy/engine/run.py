@@ -16,13 +16,12 @@ from dask_sketchy.engine.checkpoint import CheckpointFolder, PlanInputs
 from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.executors import Executor, current_executor
 from dask_sketchy.engine.missing import Presence
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.progress import Meter, Progress
 from dask_sketchy.engine.reads import ReadLog, Reads
 from dask_sketchy.engine.sweep import Fold, HolesByTile, Outcome, State, Sweep, presence_in
 from dask_sketchy.engine.tasks import Work
-from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.errors import warn
-from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.probes import Probe
 from dask_sketchy.operand.view import View
 from dask_sketchy.storage.buffers import BufferPool
@@ -53,6 +52,8 @@ class Run:
         self.matrix = matrix
         self.dtype = working_dtype(matrix.dtype, dtype)
         self.call: dict[str, Any] = call | {"dtype": self.dtype.name}
+        if matrix.source.steps:
+            self.call["view"] = list(matrix.source.steps)
         drawn, self._limit = checked_seed(seed), settings.memory_limit(memory)
         self._meter = Meter(progress)
         self.executor = executor or current_executor()
@@ -109,12 +110,10 @@ class Run:
         name: str,
         fold: Fold[State],
         patches: list[Patch],
-        view: View | Matrix | None = None,
+        view: View | None = None,
         probe: Probe | None = None,
     ) -> Outcome[State]:
         """Fold these patches of a view of the run's matrix. By default, that is the matrix as it is stored."""
-        if isinstance(view, Matrix):
-            view = View(view, Preparation(fill=True))
         view = view or View(self.matrix)
         if not self._meter.done:
             for note in self.matrix.notes():

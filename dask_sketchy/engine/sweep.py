@@ -11,7 +11,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from dask_sketchy.engine.missing import Holes, Presence, refuse_gaps, survey
-from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.probes import Probe, Probed
 from dask_sketchy.operand.tile import Tile

@@ -11,8 +11,8 @@ from dask.sizeof import sizeof
 
 from dask_sketchy.engine import archive, settings
 from dask_sketchy.engine.checkpoint import SavedTasks
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.sweep import Outcome, Sweep
-from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.buffers import BufferPool
 from dask_sketchy.storage.source import Reader

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from dask_sketchy.linalg.cores import WORTH_A_THREAD, shared_out
+from dask_sketchy.linalg.threads import WORTH_A_THREAD, shared_out
 
 PIECE = 2**18  # entries that a core keeps in cache
 SQUARE = 128  # lines each way of a piece that BLAS multiplies where it lies,

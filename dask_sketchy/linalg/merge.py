@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.cores import for_each, shared_out
 from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, residual_norm, spans, unit_scale
+from dask_sketchy.linalg.threads import for_each, shared_out
 
 Parts = list[np.ndarray]
 SMALL = 2**19  # entries of an S so small that care costs nothing

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_sketchy import markup
 from dask_sketchy.engine.reads import Reads
-from dask_sketchy.results import dataset
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.results import dataset, summary
 from dask_sketchy.results.labels import Labels
-from dask_sketchy.text import format_bytes, format_shape, format_table
 
 if TYPE_CHECKING:
     import dask.array
@@ -31,6 +30,13 @@ class Result:
         that `vectors` left out is None.
     error, error_is_exact
         ‖A − Â‖²_F / ‖A‖²_F, the share of the energy left over, and whether it is measured or estimated.
+    value_errors, vector_errors
+        Estimates of each value's relative error, and of the sine of the angle between each vector and the
+        true one, which is at most 1. They are None where the method cannot tell.
+    converged
+        Whether every value is within `tol` (0.01 if none was given). It is None where the method cannot tell.
+    filled
+        The share of the entries that were gaps and were filled, or None if `missing` is "raise".
     norm
         ‖A‖_F, estimated if not every chunk was read.
     reads
@@ -40,6 +46,8 @@ class Result:
     mean, scale, weights
         One number for each column, or None. The factors, `error` and `norm` are those of
         (A − mean) / scale × weights.
+    row_weights
+        One number for each row, or None. The prepared rows were multiplied by these.
     """
 
     U: np.ndarray | None
@@ -55,6 +63,11 @@ class Result:
     mean: np.ndarray | None = None
     scale: np.ndarray | None = None
     weights: np.ndarray | None = None
+    row_weights: np.ndarray | None = None
+    value_errors: np.ndarray | None = None
+    vector_errors: np.ndarray | None = None
+    converged: bool | None = None
+    filled: float | None = None
     _labels: Labels
     _rows_present: int
 
@@ -116,30 +129,16 @@ class Result:
         """L, R and a mean such that these columns of the source are about LR + mean."""
         if self.U is None or self.Vt is None:
             raise ValueError('This result has the vectors of one side only; run svd with vectors="both".')
-        right = self.s[:, None] * self.Vt[:, cols]
-        if self.weights is not None:
-            right /= np.where(self.weights[cols] == 0, np.inf, self.weights[cols])
-        if self.scale is not None:
-            right *= self.scale[cols]
+        right = Preparation(weights=self.weights, deviation=self.scale).unscaled(
+            self.s[:, None] * self.Vt[:, cols], cols
+        )
         return self.U, right, None if self.mean is None else self.mean[cols]
 
     def _summary(self) -> list[tuple[str, str]]:
-        shown = "  ".join(f"{value:.6g}" for value in self.s[:10]) + ("  …" if self.rank > 10 else "")
-        steps = {"centred": self.mean, "scaled": self.scale, "weighted": self.weights}
-        prepared = "".join(f", {step}" for step, values in steps.items() if values is not None)
-        one_side = ", right vectors only" if self.U is None else ", left vectors only" if self.Vt is None else ""
-        return [
-            ("matrix", f"{self._labels.name}, {format_shape(self.shape)}{prepared}"),
-            ("method", f"{self.method}, rank {self.rank}{one_side}, seed {self.seed}"),
-            ("singular values", shown),
-            ("error", f"{self.error:.4g} of the energy ({'exact' if self.error_is_exact else 'estimated'})"),
-            ("read", f"{self.reads}, {format_bytes(self.reads.bytes)}"),
-        ]
+        return summary.rows(self)
 
     def __repr__(self) -> str:
-        return format_table(self._summary())
+        return summary.as_text(self)
 
     def _repr_html_(self) -> str:
-        shares = self.explained_variance_ratio[:40]
-        caption = f"energy by component; first {shares[0]:.1%}"
-        return markup.card("Truncated SVD", self._summary(), markup.captioned(markup.columns(shares.tolist()), caption))
+        return summary.as_html(self)

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.patches import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run, working_dtype
-from dask_sketchy.engine.tiling import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double, norm, residual_norm
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.operand.preparation import Preparation

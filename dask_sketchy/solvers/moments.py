@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.pieces import sum_pieces
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.operand.moments import MomentsByBand
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View

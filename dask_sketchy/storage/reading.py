@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -117,6 +117,8 @@ def read_checked(matrix: Matrix, read: Reader, box: Box, out: np.ndarray | None)
     """A box's values, or an error that names the chunk at fault."""
     try:
         values = read(box, out)
+        if matrix.source.sparse:
+            values = _made_dense(values, matrix.source.kept, box)
         if values.shape != box_shape(box):
             raise ValueError(f"it holds {values.shape} values where {box_shape(box)} belong")
     except (DataError, MemoryError, ImportError):
@@ -129,6 +131,14 @@ def read_checked(matrix: Matrix, read: Reader, box: Box, out: np.ndarray | None)
             f"{printable(str(error) or type(error).__name__)}. It may be corrupt or truncated; "
             "restore it or write it again."
         ) from error
+    return values
+
+
+def _made_dense(stripe: Any, kept: tuple[np.ndarray | None, np.ndarray | None], box: Box) -> np.ndarray:
+    values = stripe.toarray()
+    for lines, mask, part in zip((values, values.T), kept, box, strict=True):
+        if mask is not None:
+            lines[~mask[part]] = np.nan
     return values
 
 

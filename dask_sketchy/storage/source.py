@@ -49,6 +49,16 @@ class Source(ABC):
     remarks: tuple[str, ...] = ()
     """Notes that are known without reading."""
 
+    steps: tuple[dict[str, Any], ...] = ()
+    """For a view of another source: what was done to it, in order, in plain JSON types."""
+
+    sparse: str | None = None
+    """For a sparse source, "csr" or "csc". storage/sparse.py says what its reader returns."""
+    stored_values: tuple[int, ...] = ()
+    """For a sparse source, the most values that each chunk stores."""
+    kept: tuple[np.ndarray | None, np.ndarray | None] = (None, None)
+    """For a sparse source, a mask along each axis, or None. Lines outside it store nothing, and count as missing."""
+
     chunkwise: bool = False
     """Whether the reader takes exactly one chunk a call. Otherwise it takes any box of whole chunks."""
     concurrency: int = 1

@@ -15,8 +15,8 @@ import dask_sketchy as sk
 from dask_sketchy.cli import main
 from dask_sketchy.engine.archive import Packed, pack, unpack
 from dask_sketchy.engine.missing import Holes, Presence
+from dask_sketchy.engine.patches import cut_all
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.tiling import cut_all
 from dask_sketchy.results import store as result_store
 from dask_sketchy.solvers.auto.summary import Summary
 

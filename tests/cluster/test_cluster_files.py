@@ -14,7 +14,7 @@ import yaml
 from cluster_tools import CONFIGS, assert_same, command, free_port, listening_hosts
 
 import dask_sketchy as sk
-from dask_sketchy.engine.cluster_file import ClusterFile
+from dask_sketchy.engine.cluster.file import ClusterFile
 
 LOCAL = "# café\nLocalCluster:\n  n_workers: 1\n  threads-per-worker: 1\n"
 

@@ -10,7 +10,7 @@ from distributed import Client, Event
 
 import dask_sketchy as sk
 from dask_sketchy.cli import main
-from dask_sketchy.engine import jobs
+from dask_sketchy.engine.cluster import jobs
 
 
 @pytest.fixture

@@ -16,8 +16,8 @@ from cluster_tools import assert_same, eventually, interrupt_at, own_cluster, sy
 
 import dask_sketchy as sk
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.patches import Patch, cut_all
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.tiling import Patch, cut_all
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
 

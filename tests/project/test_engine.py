@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dask_sketchy as sk
+from dask_sketchy.engine.patches import Patch, cut, cut_all
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.tiling import Patch, cut, cut_all
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.view import View
 from dask_sketchy.storage.matrix import Matrix

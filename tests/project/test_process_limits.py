@@ -57,7 +57,7 @@ def test_the_default_memory_is_what_ulimit_leaves(kind, figure):
 OVERLAPPING_CALLS = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from dask_sketchy.linalg.cores import one_thread
+from dask_sketchy.linalg.threads import one_thread
 
 def show():
     print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})

@@ -38,6 +38,6 @@ def scaled_down():
     with (
         patch("dask_sketchy.solvers.auto.stripes.TINY", 0),
         patch("dask_sketchy.solvers.auto.stripes.CHEAP", 0),
-        patch("dask_sketchy.engine.tiling.SMALLEST_TASK", 2**12),
+        patch("dask_sketchy.engine.patches.SMALLEST_TASK", 2**12),
     ):
         yield

@@ -12,10 +12,10 @@ from svd_layouts import chunked
 
 import dask_sketchy as sk
 from dask_sketchy.engine.pieces import place
-from dask_sketchy.linalg.cores import shared_out, with_cores
 from dask_sketchy.linalg.dense import norm, times
 from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.stripe import Projection
+from dask_sketchy.linalg.threads import shared_out, with_cores
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -66,7 +66,7 @@ def test_a_merge_that_knows_its_parts_is_the_truncated_svd(dtype, size, known):
 def test_long_frames_give_one_answer_on_any_number_of_cores(dtype, center, monkeypatch):
     monkeypatch.setattr("dask_sketchy.solvers.auto.stripes.LARGE_STRIPE", 2**20)
     monkeypatch.setattr("dask_sketchy.linalg.dense.WORTH_A_THREAD", 2**18)
-    monkeypatch.setattr("dask_sketchy.linalg.cores.WORTH_A_THREAD", 0)
+    monkeypatch.setattr("dask_sketchy.linalg.threads.WORTH_A_THREAD", 0)
     A = with_spectrum((200, 25_000), 1 / np.arange(1, 100))
     A = (127 + 127 * A / np.abs(A).max()).astype(dtype)
     results = []

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_sketchy.engine.executors import Threads
+from dask_sketchy.engine.patches import cut, tile_blocks
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.sweep import Tile
-from dask_sketchy.engine.tiling import cut, tile_blocks
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.tile import Tile
+from dask_sketchy.operand.view import View
 from dask_sketchy.results.result import Result
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
@@ -37,12 +39,10 @@ def stored_line(matrix: Matrix, axis: int, index: int) -> np.ndarray:
     """Row (axis 0) or column (axis 1) `index`. Only the chunks that hold it are read."""
     side = matrix.transposed() if axis else matrix
     block = int(side.rows.blocks_of(np.array([index]))[0])
-    run = Run(matrix, {}, seed=0)
-    if isinstance(matrix.source, MemorySource):  # no need to send it to a cluster
-        run.executor = Threads()
-    with run:
+    executor = Threads() if isinstance(matrix.source, MemorySource) else None  # no need to send it to a cluster
+    with Run(matrix, {}, seed=0, executor=executor) as run:
         patches = cut(side, range(block, block + 1), range(side.cols.blocks), (1, tile_blocks(side, run.limit)[1]))
-        pieces = run.sweep("read_frame", RowFold(index), patches, side).state
+        pieces = run.sweep("read_frame", RowFold(index), patches, View(side, Preparation(fill=True))).state
     line = np.empty(side.shape[1], run.dtype)
     for indices, values in pieces:
         line[indices] = values

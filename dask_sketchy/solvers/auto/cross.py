@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.pieces import Pieces, assemble, place, sum_pieces
 from dask_sketchy.engine.reads import count_entries
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Fold, Outcome
-from dask_sketchy.engine.tiling import Patch
-from dask_sketchy.linalg.cores import for_each
 from dask_sketchy.linalg.dense import adjoint, double, eps, gram, times, unit_scale
 from dask_sketchy.linalg.merge import svd_from_gram
 from dask_sketchy.linalg.ridge import choose_blocks, ridge
+from dask_sketchy.linalg.threads import for_each
 from dask_sketchy.operand.moments import MomentsByBand, of_all_columns
 from dask_sketchy.operand.probes import Probe, Probed
 from dask_sketchy.operand.tile import Tile

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_sketchy.engine.missing import Presence
-from dask_sketchy.engine.tiling import Patch
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.linalg.dense import eps, norm
 from dask_sketchy.linalg.factors import Factors
 from dask_sketchy.linalg.random import stratified_cells, stream

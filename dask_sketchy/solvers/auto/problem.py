@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.engine.run import Run
-from dask_sketchy.linalg.dense import eps, norm
+from dask_sketchy.linalg.dense import eps
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.arguments import checked_rank, one_of, positive_number
+from dask_sketchy.solvers.weights import checked_weights
 from dask_sketchy.storage.matrix import Matrix
 
 MOST_PASSES = 20
@@ -88,29 +89,5 @@ def checked_call(matrix: Matrix, given: dict[str, Any]) -> tuple[dict[str, Any],
         "scale": bool(given["scale"]),
         "missing": one_of(given["missing"], "missing", ("raise", "mean")),
     }
-    weights = checked_weights(given["weights"], matrix)
+    weights = None if given["weights"] is None else checked_weights(given["weights"], matrix)
     return call | {"weights": None if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:16]}, weights
-
-
-def checked_weights(weights: Any, matrix: Matrix) -> np.ndarray | None:
-    """One weight for each column, from as many, or from an array that broadcasts to the column axes."""
-    if weights is None:
-        return None
-    shape = matrix.cols.shape
-    names = [matrix.source.dims[axis] for axis in matrix.cols.axes] if matrix.source.dims else []
-    if names and hasattr(weights, "expand_dims") and set(weights.dims) <= set(names):  # xarray goes by name
-        weights = weights.expand_dims([name for name in names if name not in weights.dims]).transpose(*names)
-    values = np.asarray(weights)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"weights has type {values.dtype}; give real numbers.")
-    try:
-        values = values if values.shape == (matrix.shape[1],) else np.broadcast_to(values, shape)
-    except ValueError:
-        raise ValueError(
-            f"weights has shape {values.shape}; give one for each of the {matrix.shape[1]} columns, "
-            f"or an array that broadcasts to their axes, {shape}."
-        ) from None
-    values = values.astype(np.float64).ravel()
-    if not np.isfinite(norm(values)):
-        raise ValueError(f"weights is not finite at column {np.argmin(np.isfinite(values))}; use 0 to leave one out.")
-    return values

@@ -13,8 +13,8 @@ from itertools import pairwise
 import numpy as np
 
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.patches import TASKS_WANTED, Patch, blocks_for, cut, input_bytes, largest_tile, tile_entries
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.tiling import TASKS_WANTED, Patch, blocks_for, cut, input_bytes, largest_tile, tile_entries
 from dask_sketchy.linalg.random import stratified, stream
 from dask_sketchy.linalg.stripe import Guide
 from dask_sketchy.operand.view import View

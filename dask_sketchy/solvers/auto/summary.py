@@ -13,12 +13,12 @@ from itertools import islice
 import numpy as np
 
 from dask_sketchy.engine.pieces import place, sum_pieces
-from dask_sketchy.linalg.cores import for_each
 from dask_sketchy.linalg.dense import double, norm, times
 from dask_sketchy.linalg.factors import Basis
 from dask_sketchy.linalg.merge import SMALL, compress, compress_along, left_svd, project
 from dask_sketchy.linalg.qr import orthonormalise
 from dask_sketchy.linalg.stripe import Guide, Projection, project_stripe
+from dask_sketchy.linalg.threads import for_each
 from dask_sketchy.operand.moments import MomentsByBand
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View

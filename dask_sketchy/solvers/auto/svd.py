@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
 from dask_sketchy.errors import warn
-from dask_sketchy.linalg.cores import with_cores
 from dask_sketchy.linalg.dense import eps
+from dask_sketchy.linalg.threads import with_cores
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.auto.plan import Plan
 from dask_sketchy.solvers.auto.planner import Method, choose

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.patches import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.engine.pieces import Pieces, add_piece, assemble, sum_pieces
 from dask_sketchy.engine.run import Run
-from dask_sketchy.engine.tiling import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double, norm, pieces
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.linalg.random import normal, stream

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_sketchy.engine.lazy import lazy_arrays
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
 from dask_sketchy.engine.sweep import Outcome, Sweep, presence_in
-from dask_sketchy.engine.tiling import Patch
 from dask_sketchy.linalg.factors import Basis
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.paper import sketchy_core

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_sketchy.engine.patches import Patch, cut
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Outcome
-from dask_sketchy.engine.tiling import Patch, cut
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import adjoint, eps, gram, norm, pieces
 from dask_sketchy.linalg.factors import Basis, Factors, estimated_norm

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.patches import Patch, largest_tile, tile_blocks
 from dask_sketchy.engine.pieces import Pieces, add_piece, assemble, sum_pieces
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Outcome
-from dask_sketchy.engine.tiling import Patch, largest_tile, tile_blocks
 from dask_sketchy.linalg.dense import double, norm, pieces, residual_norm, times
 from dask_sketchy.linalg.factors import Factors
 from dask_sketchy.linalg.maps import RandomMap

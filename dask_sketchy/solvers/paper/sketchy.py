@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dask_sketchy.engine.patches import Patch, cut_all
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
-from dask_sketchy.engine.tiling import Patch, cut_all
 from dask_sketchy.linalg.factors import Basis, Factors
 from dask_sketchy.linalg.maps import KINDS
 from dask_sketchy.operand.view import View

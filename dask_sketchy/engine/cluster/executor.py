@@ -17,12 +17,13 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker, worker_client
 
-from dask_sketchy.engine import preflight, settings
+from dask_sketchy.engine import settings
+from dask_sketchy.engine.cluster import preflight
+from dask_sketchy.engine.cluster.worker import Guard, Needs, RunningTask
 from dask_sketchy.engine.graph import Graph, Position, build_graph, positions
 from dask_sketchy.engine.limits import free_memory
+from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.tasks import Done, Work
-from dask_sketchy.engine.tiling import Patch
-from dask_sketchy.engine.worker import Guard, Needs, RunningTask
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
 from dask_sketchy.storage.source import Source

@@ -10,7 +10,8 @@ from typing import Any
 
 from distributed import Client, Scheduler, fire_and_forget, get_worker
 
-from dask_sketchy.engine import preflight, settings
+from dask_sketchy.engine import settings
+from dask_sketchy.engine.cluster import preflight
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.errors import SketchyWarning
 

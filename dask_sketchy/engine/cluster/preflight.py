@@ -9,7 +9,7 @@ from typing import Any
 from distributed import Client
 
 from dask_sketchy.engine import settings
-from dask_sketchy.engine.worker import Needs, Unfit
+from dask_sketchy.engine.cluster.worker import Needs, Unfit
 from dask_sketchy.version import __version__
 
 

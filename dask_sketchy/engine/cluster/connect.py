@@ -10,8 +10,9 @@ from typing import Any
 import dask.config
 from distributed import Client, LocalCluster, Security, SSHCluster
 
-from dask_sketchy.engine import main_guard, settings
-from dask_sketchy.engine.cluster_file import ClusterFile
+from dask_sketchy.engine import settings
+from dask_sketchy.engine.cluster import main_guard
+from dask_sketchy.engine.cluster.file import ClusterFile
 from dask_sketchy.errors import require
 from dask_sketchy.text import printable
 

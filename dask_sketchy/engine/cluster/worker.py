@@ -15,7 +15,7 @@ import cloudpickle
 from distributed import Reschedule, Worker, get_worker
 
 from dask_sketchy.engine.sweep import this_thread
-from dask_sketchy.linalg.cores import one_thread
+from dask_sketchy.linalg.threads import one_thread
 from dask_sketchy.storage.formats.location import LocalPath
 from dask_sketchy.storage.memory import DaskSource, MemorySource
 from dask_sketchy.storage.source import Source
