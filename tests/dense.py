@@ -50,6 +50,20 @@ def optimum(A, rank):
     return squares[rank:].sum() / squares.sum()
 
 
+def component_errors(result, oracle):
+    """Each value's relative error, and the sine of each vector's angle on the worse side, given a dense SVD."""
+    r = result.rank
+    sides = [
+        (ours, true[:, :r]) for ours, true in ((result.U, oracle.U), (result.Vt, H(oracle.Vh))) if ours is not None
+    ]
+    cosines = [np.abs(np.vecdot(ours.T if ours is result.U else ours.conj(), true.T)) for ours, true in sides]
+    return np.abs(1 - result.s / oracle.S[:r]), np.sqrt(1 - np.min(cosines, axis=0).clip(max=1) ** 2)
+
+
+def passes(result):
+    return result.reads.chunks / result.reads.total_chunks
+
+
 def assert_is_svd(result, tolerance=1e-10):
     U, s, Vt = result
     np.testing.assert_allclose(H(U) @ U, np.eye(len(s)), atol=tolerance)

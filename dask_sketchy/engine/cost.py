@@ -1,10 +1,15 @@
 """What a method will read, and the memory that it will need."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from dask_sketchy.engine.patches import Patch
 
 SLACK = 2**26  # bytes of BLAS workspace and freed memory that a large run does not get back
+
+Uses = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -15,8 +20,16 @@ class Cost:
     """
 
     sweeps: dict[str, list[Patch]]
-    held: dict[str, float]
-    per_task: dict[str, float]
+    held: Uses
+    per_task: Uses
+
+    @classmethod
+    def of_entries(
+        cls, sweeps: dict[str, list[Patch]], held: Uses, per_task: Uses, dtype: np.dtype, reading: int
+    ) -> "Cost":
+        """From uses that are counted in entries of `dtype`, and the bytes that a task needs for reading."""
+        held, per_task = ({use: count * dtype.itemsize for use, count in uses.items()} for uses in (held, per_task))
+        return cls(sweeps, held, {**per_task, "reading a tile": reading})
 
     @property
     def patches(self) -> list[Patch]:

@@ -68,6 +68,8 @@ class _OldRecords:
                 fields["Q"] = None if F is None else Basis(F, T)
             case "SummaryFold" if "cols" in fields:
                 fields["length"] = fields.pop("cols").length
+                if fields.pop("iterate"):
+                    raise ValueError("Further passes are now made in another way.")
             case "Summary" if "mean" in fields:
                 if (mean := fields.pop("mean")) is not None:
                     fields["moments"] = {self.cols: Moments(np.full(len(mean), fields["rows"]), mean)}

@@ -106,6 +106,11 @@ def residual_norm(A: np.ndarray, L: np.ndarray, R: np.ndarray) -> float:
     return total
 
 
+def remainder(whole: float, part: float) -> float:
+    """The norm that a projection leaves, given the norms before and after it."""
+    return whole * math.sqrt(max(0, 1 - (part / whole) ** 2)) if whole else 0.0
+
+
 def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
     """AX for a narrow X, in Fortran order.
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, residual_norm, spans, unit_scale
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, spans, unit_scale
 from dask_sketchy.linalg.threads import for_each, shared_out
 
 Parts = list[np.ndarray]
@@ -35,18 +35,9 @@ def compress(parts: Parts, keep: int, size: float, out: np.ndarray | None = None
     return Compressed(W[:, :keep], project(parts, W[:, :keep], out), norm(s[keep:]), s[:keep])
 
 
-def compress_along(parts: Parts, Omega: np.ndarray) -> Compressed:
-    """Keep the span of SΩ. Over all of a matrix, these merges add up to one step of subspace iteration."""
-    W = np.linalg.qr(np.concatenate([part @ Omega for part in parts]))[0]
-    B = project(parts, W)
-    edges = np.cumsum([len(part) for part in parts])
-    lost = (residual_norm(part, rows, B) for part, rows in zip(parts, np.split(W, edges[:-1]), strict=True))
-    return Compressed(W, B, math.hypot(*lost))
-
-
 def project(parts: Parts, W: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """W*S."""
-    Wh = np.ascontiguousarray(adjoint(W), parts[0].dtype)
+    Wh = np.ascontiguousarray(adjoint(W), W.dtype if parts[0].dtype.kind in "iu" else parts[0].dtype)
     B = np.empty((len(Wh), parts[0].shape[1]), Wh.dtype) if out is None else out
 
     def fill(span: slice) -> None:

@@ -38,7 +38,7 @@ def normal(key: int, indices: np.ndarray, width: int, dtype: np.dtype) -> np.nda
     real = np.finfo(dtype).dtype.type
     pairs = width if dtype.kind == "c" else (width + 1) // 2
     out = np.empty((len(indices), width), dtype)
-    step = max(1, _PIECE // pairs)
+    step = max(1, _PIECE // max(pairs, 1))
     for start in range(0, len(indices), step):
         words = bits(key, indices[start : start + step], pairs)
         high = (words >> np.uint64(40)).astype(np.int32).astype(real)  # 24 bits: exact in either precision
@@ -55,6 +55,12 @@ def signs(key: int, indices: np.ndarray, width: int, dtype: np.dtype) -> np.ndar
     """len(indices) × width numbers of modulus 1: ±1, or uniform on the complex unit circle."""
     turns = bits(key, indices, width).view(np.int64)
     return (np.exp(1j * np.pi / 2**63 * turns) if dtype.kind == "c" else (turns >> 63) | 1).astype(dtype)
+
+
+def sketch_signs(key: int, indices: np.ndarray, width: int, dtype: np.dtype) -> np.ndarray:
+    """len(indices) × width real signs. A row of at most 64 takes one random word, so they cost next to nothing."""
+    octets = bits(key, indices, 1).astype("<u8").view(np.uint8)
+    return np.array([1, -1], dtype)[np.unpackbits(octets, axis=1, count=width)]
 
 
 def distinct(key: int, indices: np.ndarray, width: int, below: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Projecting a stripe A (m × N) on a few directions of its own column space."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,44 +42,53 @@ class Guide(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """A ≈ QB with B = Q*A."""
+    """A ≈ QB with B = Q*A. `sketch` is Θ*A, for the Θ that came with the directions."""
 
     Q: Basis
     B: np.ndarray
+    sketch: np.ndarray
 
     @classmethod
-    def of(cls, A: np.ndarray, G: np.ndarray) -> "Projection":
-        """On the span of G, which is overwritten.
+    def of(cls, A: np.ndarray, G: np.ndarray, Theta: np.ndarray) -> "Projection":
+        """Project A on the span of G, which is overwritten. One product serves both B and the sketch.
 
         Orthonormalising G first keeps small singular values, which the shorter route through A*AΩ loses.
         """
-        Q = Basis.of(G)
-        return cls(Q, (adjoint(Q.R_inverse) @ times(A.T, Q.F.conj()).T).astype(A.dtype))
+        Q, k = Basis.of(G), G.shape[1]
+        both = times(A.T, np.concatenate([adjoint(Q.F), Theta.T]).T).T
+        return cls(Q, (adjoint(Q.R_inverse) @ both[:k]).astype(A.dtype), both[k:].copy())
 
     def widened(self, A: np.ndarray, Omega: np.ndarray) -> "Projection":
-        """On the span of AΩ too. Only the new directions are multiplied by A."""
+        """Project A on the span of AΩ too. Only the new directions are multiplied by A."""
         G = times(A, Omega)
         G -= times(self.Q.F, (self.Q.R_inverse @ (self.B @ Omega)).astype(A.dtype))
         new = orthonormalise(G)[0]
         F = np.concatenate([self.Q.F.T, new.T]).T
         step = cholesky_step(F)
         if step is None or not step.is_last:  # AΩ held nothing new but rounding
-            return Projection.of(A, F)
+            return Projection.of(A, F, F[:, :0])._replace(sketch=self.sketch)
         H = np.concatenate([np.linalg.inv(adjoint(self.Q.R_inverse)) @ self.B, times(A.T, new.conj()).T])
-        return Projection(Basis(F, step.R_inverse), (adjoint(step.R_inverse) @ H).astype(A.dtype))
+        return Projection(Basis(F, step.R_inverse), (adjoint(step.R_inverse) @ H).astype(A.dtype), self.sketch)
 
     def residual(self, A: np.ndarray, size: float) -> float:
         """‖A − QB‖_F, given ‖A‖_F."""
-        share = 1 - (norm(self.B) / size) ** 2 if size else 0
-        if share > CANCELLATION * eps(A.dtype) or not size:
-            return size * math.sqrt(share)
-        return residual_norm(A, self.Q.F, (self.Q.R_inverse @ self.B).astype(A.dtype))
+        return projection_residual(
+            A, size, norm(self.B), lambda: (self.Q.F, (self.Q.R_inverse @ self.B).astype(A.dtype))
+        )
 
 
-def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int) -> Projection:
-    """On the span of AΩ, widened if the stripe holds a surprise. `size` is ‖A‖_F."""
-    first = Projection.of(A, times(A, guide.Omega))
-    if math.isinf(guide.surprise) or guide.Omega.shape[1] >= A.shape[1]:
+def projection_residual(
+    A: np.ndarray, size: float, kept: float, factors: Callable[[], tuple[np.ndarray, np.ndarray]]
+) -> float:
+    """‖A − LR‖_F for a projection LR of A, given both norms. The `factors` are needed only if those nearly cancel."""
+    share = 1 - (kept / size) ** 2 if size else 0
+    return size * math.sqrt(share) if share > CANCELLATION * eps(A.dtype) or not size else residual_norm(A, *factors())
+
+
+def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int, Theta: np.ndarray) -> Projection:
+    """Project A on the span of AΩ, and on more if the stripe holds a surprise. `size` is ‖A‖_F."""
+    first = Projection.of(A, times(A, guide.Omega), Theta)
+    if guide.Omega.shape[1] >= A.shape[1]:
         return first
     novel = first.B - (first.B @ guide.V) @ adjoint(guide.V)
     enough = max(guide.surprise, 30 * eps(A.dtype) * size)

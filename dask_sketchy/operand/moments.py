@@ -55,6 +55,12 @@ MomentsByBand = dict[Band, Moments]
 """The moments of some bands of the user's columns. The bands do not overlap."""
 
 
+def between_row(first: MomentsByBand, second: MomentsByBand) -> np.ndarray | None:
+    """`Moments.between` for two sets of stripes, if they centred the same columns apart."""
+    band = next(iter(second), None)
+    return first[band].between(second[band]) if band is not None and band in first else None
+
+
 def of_all_columns(found: MomentsByBand, columns: Side) -> Moments:
     """The moments in the matrix's order. A column that is in no band gets zeros."""
     kind = np.result_type(np.float64, *{moments.mean.dtype for moments in found.values()})

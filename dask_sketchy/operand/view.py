@@ -63,7 +63,8 @@ class View:
     @property
     def stripes_need_moments(self) -> bool:
         """Whether a sweep must find the moments before stripes of whole rows can be prepared."""
-        preparation = self.preparation
+        if (preparation := self.preparation).mean is not None:
+            return False
         if self.prepares_rows:  # a stripe knows its rows' moments, but not which columns are wholly missing
             return preparation.fill and not preparation.center
         return preparation.scale or preparation.fill  # centring alone can be put right when stripes are merged

@@ -7,6 +7,9 @@ from typing import Any
 
 from dask_sketchy.text import format_shape
 
+Datasets = Any
+"""The name of an array in a file, a list of such names, or None."""
+
 
 def whole_number(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -9,6 +9,7 @@ import numpy as np
 from dask_sketchy.engine.missing import Presence
 from dask_sketchy.engine.reads import Reads
 from dask_sketchy.engine.run import Run
+from dask_sketchy.linalg.accuracy import DEFAULT_TOL, Errors
 from dask_sketchy.linalg.dense import norm, phase
 from dask_sketchy.linalg.qr import made_orthonormal
 from dask_sketchy.operand.view import View
@@ -28,6 +29,9 @@ class Fit:
     exact: bool
     view: View | None = None
     """With the means and deviations that were found. It is None for a matrix that was not prepared or transposed."""
+    errors: Errors | None = None
+    limit: str | None = None
+    """What ended the run before its tolerance was met, if anything did: "passes" or "memory"."""
 
     def with_rank(self, rank: int) -> "Fit":
         """The fit truncated to this rank, or padded to it with zeros."""
@@ -40,6 +44,7 @@ class Fit:
             s=np.pad(self.s[:rank], (0, more)),
             Vt=np.pad(self.Vt[:rank], ((0, more), (0, 0))),
             residual=math.hypot(self.residual, norm(self.s[rank:])),
+            errors=self.errors and self.errors.leading(rank),
         )
 
 
@@ -60,6 +65,7 @@ def as_result(fit: Fit, call: dict[str, Any], seed: int, labels: Labels, presenc
     U, V = fit.view.sides(fit.U, fit.Vt.T) if fit.view else (fit.U, fit.Vt.T)
     U, V = _on_present(U, presence.rows), _on_present(V, presence.cols)
     _fix_signs(U, V)
+    share_read = min(1, call.get("read") or 1)
     return Result(
         U=None if call.get("vectors") == "right" else U,
         s=fit.s.astype(real.dtype),
@@ -71,6 +77,10 @@ def as_result(fit: Fit, call: dict[str, Any], seed: int, labels: Labels, presenc
         seed=seed,
         method=call["method"],
         settings={name: value for name, value in call.items() if name != "method"},
+        value_errors=fit.errors and fit.errors.values,
+        vector_errors=fit.errors and fit.errors.vectors,
+        converged=fit.errors and bool(fit.errors.values.max() <= (call.get("tol") or DEFAULT_TOL)),
+        filled=None if call.get("missing", "raise") == "raise" else presence.gaps / math.prod(present) / share_read,
         _labels=labels,
         _rows_present=present[0],
         **(fit.view.preparation.per_column(presence.cols) if fit.view else {}),

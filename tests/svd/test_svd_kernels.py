@@ -41,10 +41,11 @@ def test_a_product_in_pieces_is_the_product(shape, width, order, dtype, is_a_par
 def test_a_widened_projection_is_the_projection_on_both_spans(dtype, true_rank):
     A = with_spectrum((400, 60), 0.9 ** np.arange(true_rank), dtype)
     Omega = gaussian(np.random.default_rng(1), (60, 14), dtype).astype(dtype)
-    (F, R_inverse), B = Projection.of(A, A @ Omega[:, :8]).widened(A, Omega[:, 8:])
+    (F, R_inverse), B, sketch = Projection.of(A, A @ Omega[:, :8], np.ones((400, 1), dtype)).widened(A, Omega[:, 8:])
     Q, expected = F @ R_inverse, np.linalg.qr(precise(A) @ Omega).Q
     tolerance = 200 * np.finfo(dtype).eps
     np.testing.assert_allclose(H(Q) @ Q, np.eye(14), atol=tolerance)
+    np.testing.assert_allclose(sketch[0], A.sum(axis=0), atol=tolerance)
     np.testing.assert_allclose(B, H(Q) @ A, atol=tolerance)
     np.testing.assert_allclose(Q @ B, expected @ (H(expected) @ A), atol=tolerance)
 
@@ -62,17 +63,15 @@ def test_a_merge_that_knows_its_parts_is_the_truncated_svd(dtype, size, known):
     assert merged.lost / size == pytest.approx(np.linalg.norm(0.9 ** np.arange(10, 25)), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "center"), [("uint8", False), ("int32", False), ("uint8", True)])
-def test_long_frames_give_one_answer_on_any_number_of_cores(dtype, center, monkeypatch):
-    monkeypatch.setattr("dask_sketchy.solvers.auto.stripes.LARGE_STRIPE", 2**20)
-    monkeypatch.setattr("dask_sketchy.linalg.dense.WORTH_A_THREAD", 2**18)
-    monkeypatch.setattr("dask_sketchy.linalg.threads.WORTH_A_THREAD", 0)
-    A = with_spectrum((200, 25_000), 1 / np.arange(1, 100))
+def test_long_frames_give_one_answer_on_any_number_of_cores(dtype, center):
+    A = with_spectrum((200, 180_000), 1 / np.arange(1, 40))  # long enough for merges to be shared among cores
     A = (127 + 127 * A / np.abs(A).max()).astype(dtype)
     results = []
     for threads in (1, 5):
         with dask.config.set(num_workers=threads):
-            results.append(sk.svd(chunked(A, (1, 25_000)), 6, center=center, seed=0))
+            results.append(sk.svd(chunked(A, (1, 180_000)), 6, center=center, seed=0, memory="1GB"))
     for alone, shared in zip(*results, strict=True):
         np.testing.assert_array_equal(alone, shared)
     A, result = A - center * A.mean(axis=0), results[0]
@@ -84,7 +83,8 @@ def test_long_frames_give_one_answer_on_any_number_of_cores(dtype, center, monke
 
 def test_integer_frames_are_planned_no_more_memory_than_floats():
     def planned(dtype, **options):
-        return sk.plan(chunked(np.broadcast_to(np.zeros((), dtype), (800, 400_000)), (1, 400_000)), 25, **options)
+        frames = chunked(np.broadcast_to(np.zeros((), dtype), (800, 400_000)), (1, 400_000))
+        return sk.plan(frames, 25, read=1, **options)
 
     assert planned("uint8").method == "merge"
     assert planned("uint8").peak_memory < min(planned("float32").peak_memory, planned("uint8", center=True).peak_memory)

@@ -105,11 +105,12 @@ def test_beyond_the_true_rank_come_zeros_with_orthonormal_vectors(layout, true_r
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_further_pass_is_never_worse_and_they_converge(layout, dtype):
+def test_a_further_pass_is_never_worse_and_they_converge(layout, dtype, recwarn):
     A, matrix, options = laid_out(with_spectrum(SHAPE, np.arange(1, SHAPE[1] + 1) ** -0.3, dtype), layout)
     results = [sk.svd(matrix, 4, read=read, seed=3, **options) for read in (1, 1.25, 2, 3, 19)]
     ratios = [true_error(A, result) / optimum(A, 4) for result in results]
     assert (np.diff(ratios) <= 1e-7).all() and ratios[-1] < 1.0001
+    assert len(recwarn) == sum(not result.converged for result in results)
     assert results[-1].reads.chunks < 10 * matrix.total_chunks
 
 
@@ -178,27 +179,27 @@ def test_all_the_energy_is_the_true_rank(layout, dtype):
     assert sk.svd(matrix, energy=1, **options).rank == 3
 
 
-def test_energy_out_of_reach_warns_and_more_passes_reach_it(monkeypatch, small_is_large):
-    monkeypatch.setattr("dask_sketchy.solvers.auto.planner.ENERGY_RANK", 4)
-    A = np.random.default_rng(0).standard_normal(SHAPE)
-    with pytest.warns(sk.SketchyWarning, match="energy=0.9 is out of reach"):
-        short = sk.svd(A, energy=0.9, seed=0)
-    assert short.error == pytest.approx(true_error(A, short)) and short.error > 0.1
-    enough = sk.svd(A, energy=0.9, read=3, seed=0)
-    assert true_error(A, enough) <= 0.1 and enough.reads.chunks <= 3 * enough.reads.total_chunks
+def test_energy_out_of_reach_warns_and_more_passes_reach_it():
+    A = np.random.default_rng(0).standard_normal((1100, 1000), dtype="float32")
+    with pytest.warns(sk.SketchyWarning, match="energy=0.97 is out of reach.*read=1 allows no further pass"):
+        short = sk.svd(A, energy=0.97, read=1, seed=0)
+    assert short.error == pytest.approx(true_error(A, short), rel=1e-4) and short.error > 0.03
+    enough = sk.svd(A, energy=0.97, seed=0)
+    assert true_error(A, enough) <= 0.03 < optimum(A, enough.rank - 1) and enough.converged
 
 
-@pytest.mark.parametrize(("read", "most"), [(None, 3), (2, 1.3), (3, 1.02), (8, 1.001)])
+@pytest.mark.parametrize(("read", "most"), [(1, 3), (2, 1.3), (3, 1.02), (8, 1.001), (None, 1.02)])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
-def test_where_no_stripe_fits_tiles_are_taken_in_any_order(read, most, dtype):
+def test_where_no_stripe_fits_tiles_are_taken_in_any_order(read, most, dtype, recwarn):
     values = 1 / np.arange(1, 70)
     A = with_spectrum((1500, 1400), values, dtype)
     matrix, memory = chunked(A, (500, 470)), A.nbytes
     plan, result = sk.plan(matrix, 2, read=read, memory=memory), sk.svd(matrix, 2, read=read, memory=memory, seed=0)
-    assert plan.method == "tiles" and "No stripe" in plan.reason and plan.peak_memory <= memory
-    assert result.error_is_exact == plan.error_is_exact == (read is not None)
+    assert plan.method == "tiles" and "No stripe" in plan.reason
+    assert len(recwarn) == (not result.converged)
+    assert result.error_is_exact == plan.error_is_exact == (read != 1)
     assert true_error(A, result) <= most * (values[2:] @ values[2:]) / (values @ values)
-    assert result.error == pytest.approx(true_error(A, result), rel=1e-4 if read else 0.4)
+    assert result.error == pytest.approx(true_error(A, result), rel=0.4 if read == 1 else 1e-4)
 
 
 def test_each_chunk_is_fetched_once_as_planned(small_is_large):

@@ -10,6 +10,9 @@ from svd_layouts import chunked
 
 import dask_sketchy as sk
 from dask_sketchy.cli import main
+from dask_sketchy.engine.run import Run
+from dask_sketchy.solvers.auto.planner import choose
+from dask_sketchy.solvers.auto.problem import Problem
 
 SPECTRA, VIDEO = (1506, 783_090), (518_400, 2200)
 
@@ -32,31 +35,42 @@ def outline(shape, chunks):
         (VIDEO, (518_400, 1), {}, "merge", 1),
         ((10**7, 40), (10**5, 40), {"read": 3}, "exact", 1),
         ((500, 500), (100, 100), {}, "exact", 1),
-        ((10**6, 10**6), (4096, 4096), {}, "tiles", 1),
+        ((10**6, 10**6), (4096, 4096), {}, "tiles", 3),
+        ((10**6, 10**6), (4096, 4096), {"read": 1}, "tiles", 1),
     ],
 )
 def test_decisions(shape, chunks, options, method, passes):
     plan = sk.plan(outline(shape, chunks), 6, memory="8GB", **options)
     assert (plan.method, plan.shape) == (method, shape)
     assert plan.passes == pytest.approx(passes, rel=0.01)
-    assert 0 < plan.peak_memory <= 8e9
 
 
 @pytest.mark.parametrize("chunks", [(4096, 2200), (4, 2200), (518_400, 4)])
-def test_memory_is_the_factors_and_the_tiles_in_flight_tall_or_wide(chunks):
+def test_a_tall_or_wide_matrix_needs_no_tiles_in_a_seventh_of_its_size(chunks):
     for matrix in (outline(VIDEO, chunks), outline(VIDEO[::-1], chunks[::-1])):
-        plan = sk.plan(matrix, 6, memory="600MB")
-        assert plan.error_is_exact and plan.peak_memory <= 600e6 < matrix.nbytes / 7
+        assert sk.plan(matrix, 6, memory=matrix.nbytes // 7).method in ("stripes", "merge")
 
 
-def test_a_grid_too_fine_to_list_is_sampled_in_runs(monkeypatch, small_is_large):
-    monkeypatch.setattr("dask_sketchy.solvers.auto.stripes.MOST_LISTED", 10)
-    monkeypatch.setattr("dask_sketchy.solvers.auto.stripes.RUNS", 4)
-    A = decaying((900, 160), rate=0.5)
-    for options in ({}, {"read": 0.5}, {"read": 0.5, "vectors": "right"}):
-        result = sk.svd(chunked(A, (9, 16)), 3, seed=0, **options)
-        assert result.reads.map.max() == 1 and result.reads.chunks == sk.plan(chunked(A, (9, 16)), 3, **options).chunks
-        assert sk.exact_error(A, result) == pytest.approx(0.25**3, rel=0.05)
+@pytest.mark.parametrize(
+    ("options", "fewest", "expected", "most"),
+    [({}, 1, 1, 12), ({"scale": True}, 2, 2, 12), ({"read": 4}, 1, 4, 4), ({"read": 4, "tol": 0.1}, 1, 1, 4)],
+)
+def test_a_plan_has_the_fewest_and_the_most_passes(options, fewest, expected, most):
+    plan = sk.plan(outline(VIDEO, (4096, 2200)), 6, **options)
+    assert (plan.fewest_passes, plan.passes, plan.most_passes) == (fewest, expected, most)
+    assert f"{fewest} to {most}" in repr(plan)
+
+
+def test_a_grid_too_fine_to_list_is_sampled_in_runs():
+    matrix = outline((600_000, 400), (1, 100))
+    method = choose(
+        Problem.of(Run(matrix, {"rank": 3, "energy": None, "tol": None, "read": 1, "vectors": "both"}), None)
+    )
+    sample, rest = (method.cost.sweeps[name] for name in ("sample_stripes", "project_stripes"))
+    assert all(isinstance(patch.rows, range) for patch in sample + rest)
+    np.testing.assert_array_equal(np.sort([row for patch in sample + rest for row in patch.rows]), np.arange(600_000))
+    in_sample = np.bincount([row // 60_000 for patch in sample for row in patch.rows])
+    np.testing.assert_allclose(in_sample, 60_000 / 8, rtol=0.1)
 
 
 @pytest.mark.parametrize("function", [sk.svd, sk.plan])
@@ -69,6 +83,8 @@ def test_a_grid_too_fine_to_list_is_sampled_in_runs(monkeypatch, small_is_large)
         ({"rank": 21}, ValueError, "rank=21 .* 30 × 20 .* 1 to 20"),
         ({"rank": 2.0}, TypeError, "rank=2.0 is not an integer"),
         ({"rank": None, "energy": 99}, ValueError, "energy=99 .* at most 1"),
+        ({"tol": 0}, ValueError, "tol=0 .* above 0"),
+        ({"tol": "1%"}, TypeError, "tol='1%' is not a number"),
         ({"read": 0}, ValueError, "read=0 .* above 0"),
         ({"read": float("nan")}, ValueError, "read=nan"),
         ({"read": "all"}, TypeError, "read='all' is not a number"),

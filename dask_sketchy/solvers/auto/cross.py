@@ -170,6 +170,9 @@ class ChosenCross:
         sweeps = {"sample_stripes": sample} | self._outside_sample(range(self.size.cols))
         return Cost(({MOMENTS: sample} if _readings(self.view) > 1 else {}) | sweeps, held, per_task)
 
+    def further_costs(self) -> list[Cost]:
+        return []
+
     def solve(self, run: Run, view: View) -> Fit:
         problem, probed, sweeps = self.stripes.problem, [], dict(self.cost.sweeps)
 
@@ -179,15 +182,16 @@ class ChosenCross:
             probed.append(Probed.join(outcome.probed))
             return outcome.state
 
-        sample = Spectrum.of(sweep("sample_stripes", self._narrow.blind_fold(view, keep_left=True), view))
-        check_sample(sample.summary, view)
+        summary = sweep("sample_stripes", self._narrow.blind_fold(view, keep_left=True), view)
+        sample = Spectrum.find(summary)
+        check_sample(summary, view)
         centres_rows = view.prepares_rows and view.preparation.center
-        unread = view if centres_rows else view.knowing(sample.summary.moments)
+        unread = view if centres_rows else view.knowing(summary.moments)
 
         # A row is c diag(s) Vt plus noise, which is whatever a model of the wanted rank leaves in the sample.
         rank = sample.rank_for(problem)
         W, s, Vt = sample.factors(self.model)
-        noise = max(sample.residual(rank), 10 * eps(run.dtype) * sample.summary.norm) or 1.0
+        noise = max(sample.residual(rank), 10 * eps(run.dtype) * summary.norm) or 1.0
         signal = s / noise * math.sqrt(view.shape[1])
         blocks = np.split(signal[:, None] * Vt, np.cumsum(view.cols.sizes)[:-1], axis=1)
         cols = as_band(choose_blocks(blocks, signal[:rank] ** 2, self.size.cols))
@@ -199,7 +203,7 @@ class ChosenCross:
             present = run.presence().rows[indices]
             level = chosen @ present / max(present.sum(), 1)
             chosen = chosen - np.outer(level, present)
-        unit = unit_scale(sample.summary.norm, run.dtype)
+        unit = unit_scale(summary.norm, run.dtype)
         regression = RegressionFold((ridge(signal[:, None] * chosen) * signal * unit).astype(run.dtype))
         regressed = sweep("chosen_columns", regression, unread)
         sweep("test_chunks", NoFold(), view.as_stored())
@@ -207,14 +211,14 @@ class ChosenCross:
         # Â = C Vt, so its SVD is that of C: the sample's own coefficients above the regressed ones.
         view, centre = unread, np.zeros_like(regressed.total)
         if centres_rows:
-            view = _with_row_means(view, sample.summary.moments, regressed, level / unit)
+            view = _with_row_means(view, summary.moments, regressed, level / unit)
         elif view.preparation.center:
-            centre = regressed.total / (regressed.rows + sample.summary.rows)
+            centre = regressed.total / (regressed.rows + summary.rows)
             view = view.with_preparation(view.preparation.shifted(centre @ Vt / unit))
         C_gram = regressed.gram + np.diag((s * unit) ** 2) - np.outer(centre.conj(), regressed.total)
         values, T = svd_from_gram(C_gram, rank if problem.energy is None else min(2 * rank + 5, len(s)))
         to_U = T / np.where(values > 0, values, np.inf)
-        U = sample.summary.left_times((W * (s * unit)) @ to_U, view.rows)
+        U = summary.left_times((W * (s * unit)) @ to_U, view.rows)
 
         def fill(band: Band) -> None:
             place(U, view.rows.indices(band), times(regressed.C.pop(band), to_U.astype(run.dtype)))

@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 
 from dask_sketchy import markup
+from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.reads import count_entries
 from dask_sketchy.solvers.auto.planner import Method
+from dask_sketchy.solvers.auto.problem import Problem
 from dask_sketchy.solvers.moments import MOMENTS
 from dask_sketchy.text import format_bytes, format_shape, format_table
 
@@ -14,9 +16,10 @@ from dask_sketchy.text import format_bytes, format_shape, format_table
 class Plan:
     """The method that `svd` would use and why, and what it would cost.
 
-    `chunks`, `bytes` (decoded) and `tasks` are exact, except that further passes stop once they converge,
-    and that a sample's draw may hold smaller chunks from an edge or take a few tasks more or fewer.
-    `peak_memory` bounds what the run adds to one process, with `threads` tasks at a time.
+    A run makes from `fewest_passes` to `most_passes`, and stops when it meets its tolerance. `chunks`, `bytes`
+    (decoded) and `tasks` are for the fewest, or for the most if `read` was given without `tol`. A sample's draw
+    may hold smaller chunks from an edge, or take a few tasks more or fewer. `peak_memory` bounds what the run
+    adds to one process, even in the most passes, with `threads` tasks at a time.
     """
 
     method: str
@@ -29,27 +32,42 @@ class Plan:
     peak_memory: int
     threads: int
     error_is_exact: bool
+    fewest_passes: float = 1.0
+    most_passes: float = 1.0
 
     @classmethod
-    def of(cls, method: Method, memory: int, threads: int) -> "Plan":
+    def of(cls, problem: Problem, method: Method, threads: int) -> "Plan":
         cost, matrix, (name, reason) = method.cost, method.view.matrix, method.description
-        threads = max(1, min(threads, len(cost.patches), cost.tasks_within(memory)))
+        fewest, further, patches = cost.chunks / matrix.total_chunks, method.further_costs(), cost.patches
+        step = further[0].chunks // matrix.total_chunks if further else math.inf
+        steps = int((problem.most_passes - fewest) // step) if further else 0
+        if MOMENTS in cost.sweeps:
+            reason += " The columns' means and deviations take a reading of their own first."
+        if steps:
+            reason += " Further passes are made only while the singular values need them."
+            patches += further[0].patches * steps * (problem.read is not None and problem.tol is None)
+
+        def at_once(cost: Cost) -> int:
+            return max(1, min(threads, len(cost.patches), cost.tasks_within(problem.memory)))
+
         return cls(
             name,
-            reason + " The columns' means and deviations take a reading of their own first." * (MOMENTS in cost.sweeps),
+            reason,
             method.view.upright().shape,
-            cost.chunks,
+            sum(patch.chunks for patch in patches),
             matrix.total_chunks,
-            count_entries(matrix, cost.patches) * matrix.dtype.itemsize,
-            len(cost.patches),
-            cost.memory(threads),
-            threads,
+            count_entries(matrix, patches) * matrix.dtype.itemsize,
+            len(patches),
+            max(cost.memory(at_once(cost)) for cost in (cost, *(further if steps else []))),
+            at_once(cost),
             method.error_is_exact,
+            fewest,
+            fewest + steps * step if steps else fewest,
         )
 
     @property
     def passes(self) -> float:
-        """The reading, in units of the whole array."""
+        """`chunks`, in units of the whole array."""
         return self.chunks / self.total_chunks
 
     def _summary(self) -> list[tuple[str, str]]:
@@ -59,6 +77,7 @@ class Plan:
             ("method", self.method),
             ("reason", self.reason),
             ("read", reading),
+            ("passes", " to ".join(dict.fromkeys(f"{n:.3g}" for n in (self.fewest_passes, self.most_passes)))),
             ("tasks", str(self.tasks)),
             ("peak memory", f"{format_bytes(self.peak_memory)} on {self.threads} thread{'s' * (self.threads > 1)}"),
             ("error", "exact" if self.error_is_exact else "estimated"),

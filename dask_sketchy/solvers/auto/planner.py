@@ -8,9 +8,9 @@ from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.run import Run
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.auto.cross import ChosenCross, CrossSize
-from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.solvers.auto.problem import Problem, width_for
 from dask_sketchy.solvers.auto.sample import StripeSample
-from dask_sketchy.solvers.auto.stripes import AllStripes, orientations, width_for
+from dask_sketchy.solvers.auto.stripes import AllStripes, orientations
 from dask_sketchy.solvers.auto.tiles import AllTiles
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.text import format_bytes, format_shape, rounded_up
@@ -37,13 +37,16 @@ class Method(Protocol):
     @property
     def error_is_exact(self) -> bool: ...
 
+    def further_costs(self) -> list[Cost]:
+        """The cost of each kind of further pass that it may make to meet the tolerance. The usual one is first."""
+
     def solve(self, run: Run, view: View) -> Fit: ...
 
 
-def choose(problem: Problem, ceiling: int | None = None) -> Method:
+def choose(problem: Problem) -> Method:
     """The best method that keeps to the budget and fits in memory."""
     least = math.inf
-    for method in _candidates(problem, ceiling):
+    for method in _candidates(problem):
         if method.cost.memory() <= problem.memory:
             return method
         least = min(least, method.cost.memory())
@@ -56,25 +59,25 @@ def choose(problem: Problem, ceiling: int | None = None) -> Method:
     )
 
 
-def _candidates(problem: Problem, ceiling: int | None) -> Iterator[Method]:
+def _candidates(problem: Problem) -> Iterator[Method]:
     """The methods that keep to the budget, best first."""
     if problem.is_sampled:
-        for rank in _ranks(problem, ceiling):
+        for rank in _ranks(problem):
             yield from StripeSample.candidates(problem, rank)
             yield from ChosenCross.candidates(problem, rank)
     else:
         for kind in (AllStripes, AllTiles):
-            for rank in _ranks(problem, ceiling):
+            for rank in _ranks(problem):
                 yield from kind.candidates(problem, rank)
 
 
-def _ranks(problem: Problem, ceiling: int | None) -> Iterator[int]:
+def _ranks(problem: Problem) -> Iterator[int]:
     """The rank to size the work for. With `energy` it is not known, so the highest that is affordable comes first."""
     if problem.rank is not None:
         yield problem.rank
         return
-    rank = min(ceiling or ENERGY_RANK, *problem.view.shape)
-    while not ceiling and rank > 8 and width_for(rank) * orientations(problem.view)[0].shape[1] > ENERGY_ENTRIES:
+    rank = min(ENERGY_RANK, *problem.view.shape)
+    while rank > 8 and width_for(rank) * orientations(problem.view)[0].shape[1] > ENERGY_ENTRIES:
         rank //= 2
     while rank:
         yield rank

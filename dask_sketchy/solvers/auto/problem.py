@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.engine.run import Run
+from dask_sketchy.linalg.accuracy import DEFAULT_TOL, Errors, rounding_errors
 from dask_sketchy.linalg.dense import eps
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.view import View
@@ -15,7 +16,20 @@ from dask_sketchy.solvers.arguments import checked_rank, one_of, positive_number
 from dask_sketchy.solvers.weights import checked_weights
 from dask_sketchy.storage.matrix import Matrix
 
-MOST_PASSES = 20
+DEFAULT_PASSES = 12  # the most that are made unless `read` says otherwise
+MOST_PASSES = 20  # whatever `read` says
+MARGIN = 0.75  # passes aim at this share of the tolerance, since the error figures are only estimates
+FAR = 0.04  # a value's error after one pass, beyond which one more pass is seldom enough
+READ_AIM = 1e-6  # with `read` and no `tol`, passes go on until the values have about this error
+
+
+def width_for(rank: int) -> int:
+    """The rank with its oversampling, k = 2r + 10: at least 24, and a multiple of 8, which costs BLAS no more."""
+    return max(24, in_eights(2 * rank + 10))
+
+
+def in_eights(count: int) -> int:
+    return -(-count // 8) * 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +40,7 @@ class Problem:
     dtype: np.dtype
     rank: int | None
     energy: float | None
+    tol: float | None
     read: float | None
     vectors: str
     seed: int
@@ -35,7 +50,7 @@ class Problem:
     @classmethod
     def of(cls, run: Run, weights: np.ndarray | None) -> "Problem":
         view = View(run.matrix, Preparation.asked(run.call, weights, run.matrix.dtype))
-        asked = {name: run.call[name] for name in ("rank", "energy", "read", "vectors")}
+        asked = {name: run.call[name] for name in ("rank", "energy", "tol", "read", "vectors")}
         return cls(view, run.dtype, **asked, **vars(run.inputs))
 
     @property
@@ -47,9 +62,20 @@ class Problem:
         """Whether the vectors along the rows of this view, which may be the transpose, are wanted."""
         return self.vectors in ("both", view.sides("left", "right")[0])
 
-    def passes(self, needs_moments: bool) -> int:
-        """How many passes the budget leaves for the factors. With no budget, the moments' pass comes on top."""
-        return 1 if self.read is None else min(math.floor(self.read) - needs_moments, MOST_PASSES)
+    @property
+    def most_passes(self) -> int:
+        """The reading that is allowed in all, in units of the whole matrix."""
+        return DEFAULT_PASSES if self.read is None else min(math.floor(self.read), MOST_PASSES)
+
+    def excess(self, s: np.ndarray, errors: Errors) -> float:
+        """How many times too large the worst value's error is. No pass can bring an error below the rounding."""
+        aim = READ_AIM if self.tol is None and self.read is not None else MARGIN * (self.tol or DEFAULT_TOL)
+        floor = rounding_errors(s, self.dtype)[: len(errors.values)]
+        return float((errors.values[: len(floor)] / np.maximum(aim, 2 * floor)).max(initial=0))
+
+    def is_far(self, s: np.ndarray, errors: Errors) -> bool:
+        """Whether a value is so far off that the spectrum must be flat, and several more passes will be needed."""
+        return self.excess(s, errors) > 1 and errors.values.max() > FAR
 
     def chunk_budget(self) -> int:
         return math.floor((self.read or 0) * self.view.matrix.total_chunks * (1 + 1e-12))
@@ -73,7 +99,7 @@ class Problem:
 
 def checked_call(matrix: Matrix, given: dict[str, Any]) -> tuple[dict[str, Any], np.ndarray | None]:
     """`svd`'s arguments in plain JSON types, with a digest in place of the weights; and the weights."""
-    rank, energy, read = given["rank"], given["energy"], given["read"]
+    rank, energy, tol, read = given["rank"], given["energy"], given["tol"], given["read"]
     if (rank is None) == (energy is None):
         raise ValueError("Give either a rank, such as 10, or the energy to keep, such as energy=0.99; not both.")
     for name in ("center", "scale"):
@@ -83,6 +109,7 @@ def checked_call(matrix: Matrix, given: dict[str, Any]) -> tuple[dict[str, Any],
         "method": "auto",
         "rank": None if rank is None else checked_rank(rank, matrix.shape),
         "energy": None if energy is None else positive_number(energy, "energy", most=1),
+        "tol": None if tol is None else positive_number(tol, "tol", most=1),
         "read": None if read is None else positive_number(read, "read"),
         "vectors": one_of(given["vectors"], "vectors", ("both", "left", "right")),
         "center": bool(given["center"]),

@@ -61,19 +61,22 @@ class StripeSample:
         sweeps = moments | {"sample_stripes": fitted, "test_stripes": tested}
         return Cost(sweeps, *self.stripes.memory(fitted + tested, keep_left=False))
 
+    def further_costs(self) -> list[Cost]:
+        return []
+
     def solve(self, run: Run, view: View) -> Fit:
         stripes, problem, M = self.stripes, self.stripes.problem, view.shape[0]
         fitted, tested = self.cost.sweeps["sample_stripes"], self.cost.sweeps["test_stripes"]
         fold = stripes.blind_fold(view, keep_left=False)
-        sample = Spectrum.of(run.sweep("sample_stripes", fold, fitted, view).state, problem.rank)
-        fold = stripes.guided_fold(fold, sample)
+        first = run.sweep("sample_stripes", fold, fitted, view).state
+        fold = stripes.guided_fold(fold, sample := Spectrum.find(first, problem.rank), first.rows)
         test = run.sweep("test_stripes", fold, tested, view).state
-        whole = Spectrum.of(fold.merge([sample.summary, test]), problem.rank)
-        check_sample(whole.summary, view)
+        whole = Spectrum.find(both := fold.merge([first, test]), problem.rank)
+        check_sample(both, view)
 
         unseen = test.B
-        if (between := fold.between(test, sample.summary)) is not None:  # centre the test rows as the fitted ones
-            unseen = np.concatenate([unseen, between * math.sqrt(whole.summary.rows / sample.summary.rows)])
+        if (between := fold.between(test, first)) is not None:  # centre the test rows as the fitted ones
+            unseen = np.concatenate([unseen, between * math.sqrt(both.rows / first.rows)])
         rows_read, rows_tested = (sum(view.rows.count(p.rows) for p in some) for some in (fitted + tested, tested))
         growth = math.sqrt(M / rows_read)
 
@@ -83,12 +86,14 @@ class StripeSample:
             missed = math.hypot(test.residual, residual_norm(unseen, unseen @ adjoint(Vt), Vt)) / math.sqrt(rows_tested)
             seen = whole.residual(rank) / math.sqrt(rows_read)
             residual = math.hypot(seen * math.sqrt(rows_read), max(seen, missed) * math.sqrt(M - rows_read))
-            if problem.keeps_energy(residual, whole.summary.norm * growth) or rank >= len(whole.s):
+            if problem.keeps_energy(residual, both.norm * growth) or rank >= len(whole.s):
                 break
             rank += 1
-        warn_if_unlike(seen, missed, 100 * eps(run.dtype) * whole.summary.norm / math.sqrt(rows_read))
-        fit, size = whole.fit(rank, view, with_left=False), whole.summary.norm * growth
-        known = view if view.prepares_rows else fit.view  # the means of rows that were never read are not known
+        warn_if_unlike(seen, missed, 100 * eps(run.dtype) * both.norm / math.sqrt(rows_read))
+        fit, size = whole.fit(rank, view, with_left=False), both.norm * growth
+        known = (
+            view if view.prepares_rows else view.knowing(both.moments)
+        )  # the means of rows that were never read are not known
         return replace(fit, s=fit.s * growth, residual=min(residual, size), norm=size, exact=False, view=known)
 
 

@@ -18,8 +18,9 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.linalg.random import stratified, stream
 from dask_sketchy.linalg.stripe import Guide
 from dask_sketchy.operand.view import View
-from dask_sketchy.solvers.auto.iteration import best_of
-from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.solvers.auto.gram import Gram
+from dask_sketchy.solvers.auto.krylov import Iteration
+from dask_sketchy.solvers.auto.problem import Problem, in_eights, width_for
 from dask_sketchy.solvers.auto.summary import Spectrum, SummaryFold, worth_projecting
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.solvers.moments import MOMENTS
@@ -36,15 +37,6 @@ SAMPLE_SHARE = 1 / 8  # of the stripes, which are read first
 SURPRISE = 0.3  # of σ_r: less than this in one stripe cannot displace a component
 
 Bands = list[Band]
-
-
-def width_for(rank: int) -> int:
-    """The rank with its oversampling, k = 2r + 10: at least 24, and a multiple of 8, which costs BLAS no more."""
-    return max(24, _in_eights(2 * rank + 10))
-
-
-def _in_eights(count: int) -> int:
-    return -(-count // 8) * 8
 
 
 def orientations(view: View) -> list[View]:
@@ -92,7 +84,7 @@ class Stripes:
         if exact:
             return cls(problem, view, rank, min(M, N), min(M, N), min(M, N), blocks, exact)
         # A short stripe's products are a small part of its cost, so narrowing them would gain nothing.
-        narrow = max(free, _in_eights(rank + max(10, rank // 2))) if blocks * view.rows.largest > 8 * k else k
+        narrow = max(free, in_eights(rank + max(10, rank // 2))) if blocks * view.rows.largest > 8 * k else k
         # What a merge drops is lost for good, so it keeps a reserve where that is cheap.
         keep = 2 * k if k * N <= LARGE_SUMMARY else 2 * rank + 10
         return cls(problem, view, rank, min(k, N), min(narrow, N), min(keep, N), blocks)
@@ -143,17 +135,26 @@ class Stripes:
         guide = Guide.blind(key, N, self.width, dtype) if self.are_projected else None
         factor = view.column_factor()
         return SummaryFold(
-            N, dtype, self.width, self.keep, guide, key, keep_left, factor=factor, takes_integers=self.stay_integers
+            N,
+            dtype,
+            self.width,
+            self.keep,
+            guide,
+            key,
+            keep_left,
+            factor=factor,
+            takes_integers=self.stay_integers,
+            drops=not self.exact,
         )
 
-    def guided_fold(self, fold: SummaryFold, sample: Spectrum) -> SummaryFold:
-        """The fold for the other stripes, given the spectrum of a sample."""
-        if fold.guide is None or not sample.summary.norm:
+    def guided_fold(self, fold: SummaryFold, sample: Spectrum, rows: int) -> SummaryFold:
+        """The fold for the other stripes, given the spectrum of a sample of so many rows."""
+        if fold.guide is None or not sample.of.norm:
             return fold
-        rank, rows = sample.rank_for(self.problem), sample.summary.rows
+        rank = sample.rank_for(self.problem)
         if self.problem.energy is not None and (width := width_for(rank + rank // 2 + 2)) < fold.width:
             # Most stripes need little more than the sample did. One that overspends its share gets the full width.
-            allowance = math.sqrt(self.problem.largest_error / rows) * sample.summary.norm
+            allowance = math.sqrt(self.problem.largest_error / rows) * sample.of.norm
             fold = replace(fold, width=width, reserve=fold.guide, allowance=allowance)
         smallest = sample.s[rank - 1] * math.sqrt(self.view.shape[0] / rows) if rank <= len(sample.s) else 0
         return replace(fold, guide=Guide.towards(sample.leading(fold.width), fold.key, fold.width, SURPRISE * smallest))
@@ -193,7 +194,6 @@ class AllStripes:
     """The methods that users know as `exact`, `stripes` and `merge`."""
 
     stripes: Stripes
-    passes: int
     error_is_exact = True
 
     @classmethod
@@ -206,11 +206,8 @@ class AllStripes:
                 stripes = Stripes.choose(problem, view, rank, exact)
                 if problem.energy is not None:  # the rank is not known, so the sample must decide the narrow width
                     stripes = replace(stripes, narrow=stripes.width)
-                allowed = problem.passes(view.stripes_need_moments)
-                if allowed > 1 and not exact:
-                    yield cls(stripes, allowed)
-                if allowed:  # one pass takes less memory than several
-                    yield cls(stripes, 1)
+                if problem.most_passes >= 1 + view.stripes_need_moments:
+                    yield cls(stripes)
 
     @property
     def view(self) -> View:
@@ -221,15 +218,14 @@ class AllStripes:
         stripes = self.stripes
         if stripes.exact:
             return "exact", "The matrix or its shorter side is so small that an exact SVD costs no more than a sketch."
-        further = f" Further passes, {self.passes - 1} at most, refine it until it converges." * (self.passes > 1)
         if stripes.are_projected:
             return "stripes", (
                 f"Stripes of {stripes.lines} whole {stripes.noun} fit in memory, so one pass projects each on "
-                f"{stripes.narrow} directions that the first few suggest, and merges the results.{further}"
+                f"{stripes.narrow} directions that the first few suggest, and merges the results."
             )
         return "merge", (
             f"Only {stripes.lines} whole {stripes.noun} make a stripe, so one pass merges each as it is into a "
-            f"running SVD of rank {stripes.keep}.{further}"
+            f"running SVD of rank {stripes.keep}."
         )
 
     @cached_property
@@ -241,36 +237,40 @@ class AllStripes:
             sample, rest = stripes.sample(min(total, max(stripes.blocks, round(SAMPLE_SHARE * total))))
             first = {"sample_stripes": stripes.cut(sample), "project_stripes": stripes.cut(rest)}
         held, per_task = stripes.memory([patch for some in first.values() for patch in some], problem.wants_left(view))
-        if self.passes > 1:
-            held["the best factors so far"] = stripes.rank * sum(view.shape) * problem.dtype.itemsize
-            held["the next Ω and its copies"] = 3 * stripes.width * view.shape[1] * problem.dtype.itemsize
-            per_task["a stripe of integers, converted"] = (
-                stripes.lines * view.shape[1] * problem.dtype.itemsize * stripes.stay_integers
-            )
-        further = {f"pass{number}": whole for number in range(2, self.passes + 1)}
-        return Cost(({MOMENTS: whole} if view.stripes_need_moments else {}) | first | further, held, per_task)
+        return Cost(({MOMENTS: whole} if view.stripes_need_moments else {}) | first, held, per_task)
+
+    def further_costs(self) -> list[Cost]:
+        step = None if self.stripes.exact else self._iteration(self.view).largest_cost(self.stripes.rank)
+        return [] if step is None else [step, *(gram.cost for gram in [self._gram(self.view)] if gram.is_affordable())]
 
     def solve(self, run: Run, view: View) -> Fit:
-        return best_of(self._passes(run, view), self.stripes.problem)
-
-    def _passes(self, run: Run, view: View) -> Iterator[Fit]:
         stripes, problem, sweeps = self.stripes, self.stripes.problem, self.cost.sweeps
         fold = stripes.blind_fold(view, problem.wants_left(view))
         if stripes.are_projected:  # the sample's summary is kept, so nothing is read twice
             sample = run.sweep("sample_stripes", fold, sweeps["sample_stripes"], view).state
-            fold = stripes.guided_fold(replace(fold, width=stripes.narrow), Spectrum.of(sample, problem.rank))
+            if self._calls_for_gram(run, view, spectrum := Spectrum.find(sample, problem.rank)):
+                return self._gram(view).solve(run, spectrum.s[0])
+            fold = stripes.guided_fold(replace(fold, width=stripes.narrow), spectrum, sample.rows)
             summary = fold.merge([sample, run.sweep("project_stripes", fold, sweeps["project_stripes"], view).state])
             del sample
         else:
             summary = run.sweep("fold_stripes", fold, sweeps["fold_stripes"], view).state
-        for number in range(2, self.passes + 2):
-            spectrum = Spectrum.of(summary, problem.rank)
-            yield spectrum.fit(rank := spectrum.rank_for(problem), view, fold.keep_left)
-            if number > self.passes or rank > stripes.width:
-                return
-            width = min(stripes.width, width_for(rank)) if problem.energy else stripes.width
-            Omega = Guide.towards(spectrum.leading(width), 0, width, math.inf).V
-            spectrum.summary.steps = []  # they are as large as those of the next pass
-            k, guide = Omega.shape[1], Guide(Omega, Omega, math.inf)
-            fold = SummaryFold(fold.length, run.dtype, k, k, guide, 0, fold.keep_left, iterate=True, factor=fold.factor)
-            summary = run.sweep(f"pass{number}", fold, sweeps[f"pass{number}"], view).state
+        view, spectrum = view.knowing(summary.moments), Spectrum.find(summary, problem.rank)
+        del summary, fold
+        if self._calls_for_gram(run, view, spectrum):
+            spectrum.release()
+            return self._gram(view).solve(run, spectrum.s[0])
+        return self._iteration(view).refine(run, spectrum)
+
+    def _iteration(self, view: View) -> Iteration:
+        return Iteration(self.stripes.problem, view, self.stripes.cut())
+
+    def _gram(self, view: View) -> Gram:
+        """The Gram matrix is of the shortest side that stripes can span."""
+        view = min(orientations(view), key=lambda view: view.shape[1])
+        return Gram(Iteration(self.stripes.problem, view, Stripes.choose(self.stripes.problem, view, 1).cut()))
+
+    def _calls_for_gram(self, run: Run, view: View, spectrum: Spectrum) -> bool:
+        problem = self.stripes.problem
+        is_far = problem.is_far(spectrum.s, spectrum.errors(spectrum.rank_for(problem)))
+        return is_far and self._gram(view).suits(run, spectrum)

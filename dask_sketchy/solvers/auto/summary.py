@@ -6,23 +6,26 @@ quadrature of what the steps lose. That is why the error is exact. Q is kept as 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import islice
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dask_sketchy.engine.pieces import place, sum_pieces
-from dask_sketchy.linalg.dense import double, norm, times
+from dask_sketchy.linalg.accuracy import SKETCH_ROWS, Errors, estimate_errors
+from dask_sketchy.linalg.dense import adjoint, double, norm, times
 from dask_sketchy.linalg.factors import Basis
-from dask_sketchy.linalg.merge import SMALL, compress, compress_along, left_svd, project
+from dask_sketchy.linalg.merge import SMALL, compress, left_svd, project
 from dask_sketchy.linalg.qr import orthonormalise
+from dask_sketchy.linalg.random import sketch_signs, stream
 from dask_sketchy.linalg.stripe import Guide, Projection, project_stripe
 from dask_sketchy.linalg.threads import for_each
-from dask_sketchy.operand.moments import MomentsByBand
+from dask_sketchy.operand.moments import MomentsByBand, between_row
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
-from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.solvers.auto.problem import Problem, width_for
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.storage.grid import Band, Side
 
@@ -55,6 +58,14 @@ class Join:
     W: np.ndarray | None
 
 
+class Sketch(NamedTuple):
+    """Random combinations of the rows of A, of Q, and of a column of ones: ΘA, ΘQ and Θ1."""
+
+    of_A: np.ndarray
+    of_Q: np.ndarray
+    of_ones: np.ndarray
+
+
 @dataclass
 class Summary:
     """Some rows of A as QB. `residual` is ‖E‖_F, and `norm` is ‖A‖_F. Columns lie block by block, as in a tile."""
@@ -68,6 +79,11 @@ class Summary:
     """Those that the stripes were prepared with, if they used their own."""
     s: np.ndarray | None = None
     """B's singular values, if a merge has made its rows orthogonal. That spares the next merge some products."""
+    sketch: Sketch | None = None
+    """It is None where nothing is dropped, and in work that an earlier release saved."""
+
+    def error_sketch(self) -> np.ndarray | None:
+        return self.sketch and self.sketch.of_A - self.sketch.of_Q.astype(self.B.dtype) @ self.B
 
     def left_times(self, C: np.ndarray, rows: Side) -> np.ndarray:
         """QC, in the matrix's order."""
@@ -104,7 +120,7 @@ class Summary:
 class SummaryFold:
     """Stripes of `length` columns are projected on `width` directions, and merges keep `keep` rows.
 
-    With no `guide`, a tall stripe keeps its whole span. With `iterate`, merges keep the span of AΩ, not the best.
+    With no `guide`, stripes are merged as they are.
     """
 
     length: int
@@ -114,13 +130,14 @@ class SummaryFold:
     guide: Guide | None = None
     key: int = 0
     keep_left: bool = True
-    iterate: bool = False
     reserve: Guide | None = None
     """A wider guide, for a stripe of which `guide` leaves more than `allowance` in each row, in norm."""
     allowance: float = 0.0
     factor: np.ndarray | float = field(default=1.0, compare=False)
     """What the view multiplies each column by."""
     takes_integers: bool = field(default=False, compare=False)
+    drops: bool = field(default=True, compare=False)
+    """If this is False, the summary is exact, and needs no error sketch."""
 
     def start(self) -> Summary:
         return Summary(np.zeros((0, self.length), self.dtype), [Leaf(range(0))])
@@ -128,26 +145,44 @@ class SummaryFold:
     def add(self, state: Summary, tile: Tile) -> Summary:
         present = tile.rows_present
         A = tile.data if present is None or present.all() else tile.data[present]
-        stripe = Summary(A, [Leaf(tile.rows, present)], len(A), tile.norm, moments=tile.moments)
-        if projected := self._project(A, tile.norm):
-            (Q, stripe.B), stripe.residual = projected
-            stripe.steps = [Leaf(tile.rows, present, Q)]
+        stripe, Q = Summary(A, [], len(A), tile.norm, moments=tile.moments), None
+        if self.drops:
+            rows = tile.row_indices if present is None else tile.row_indices[present]
+            Q = self._reduce(stripe, sketch_signs(stream(self.key, "error sketch"), rows, SKETCH_ROWS, self.dtype))
+        elif len(A) > 2 * self.length:
+            Q = self._factor(stripe)
+        stripe.steps = [Leaf(tile.rows, present, Q)]
         return self._join(state, stripe, out=state.B if len(state.B) == self.keep else None)
 
     def merge(self, states: list[Summary]) -> Summary:
         return reduce(self._join, states)
 
-    def _project(self, A: np.ndarray, size: float) -> tuple[Projection, float] | None:
-        """The stripe's projection and residual, unless it is so thin that it is better merged as it is."""
-        if not (worth_projecting(len(A), self.width) if self.guide else len(A) > 2 * self.length):
+    def _reduce(self, stripe: Summary, Theta: np.ndarray) -> Basis | None:
+        """Sketch a stripe, and project it unless it is so thin that it is better merged as it is."""
+        A, size = stripe.B, stripe.norm
+        if not (self.guide and worth_projecting(len(A), self.width)):
+            stripe.sketch = Sketch(project([A], Theta), Theta.T, Theta.sum(axis=0))
             return None
-        projection = (
-            project_stripe(A, size, self.guide, self.key) if self.guide else Projection.of(A, A.astype(self.dtype, "F"))
-        )
-        residual = projection.residual(A, size)
-        if self.reserve and residual > self.allowance * math.sqrt(len(A)):
-            return replace(self, guide=self.reserve, reserve=None)._project(A, size)
-        return projection, residual
+        projection = project_stripe(A, size, self.guide, self.key, Theta)
+        stripe.residual = projection.residual(A, size)
+        if self.reserve and stripe.residual > self.allowance * math.sqrt(len(A)):
+            projection = project_stripe(A, size, self.reserve, self.key, Theta)
+            stripe.residual = projection.residual(A, size)
+        Q, stripe.B, of_A = projection
+        stripe.sketch = Sketch(of_A, Theta.T @ Q.F @ Q.R_inverse, Theta.sum(axis=0))
+        return Q
+
+    def _factor(self, stripe: Summary) -> Basis | None:
+        """Bring a tall stripe down to a square B, and lose nothing."""
+        A = stripe.B
+        if self.keep_left or self.dtype == double(self.dtype):
+            projection = Projection.of(A, A.astype(self.dtype, "F"), A[:, :0])
+            stripe.B, stripe.residual = projection.B, projection.residual(A, stripe.norm)
+            return projection.Q
+        # Only B*B = A*A matters, and squaring in double precision loses nothing that single precision holds.
+        W, s = left_svd([A.T], stripe.norm)
+        stripe.B = (W * s).T.astype(self.dtype)
+        return None
 
     def _join(self, first: Summary, second: Summary, out: np.ndarray | None = None) -> Summary:
         parts, contrast, rows = [first.B, second.B], None, first.rows + second.rows
@@ -155,49 +190,93 @@ class SummaryFold:
         if (between := self.between(first, second)) is not None:
             contrast = math.sqrt(second.rows / first.rows / rows), -math.sqrt(first.rows / second.rows / rows)
             parts, size = [*parts, between], math.hypot(size, norm(between))
+        sketch = _stacked(first, second, contrast, between)
         if sum(map(len, parts)) <= self.keep:
             W, B, lost, s = None, np.concatenate(parts, dtype=self.dtype), 0.0, None
-        elif self.iterate and self.guide:
-            W, B, lost, s = compress_along(parts, self.guide.Omega)
         else:
             W, B, lost, s = compress(parts, self.keep, size, out, [first.s, second.s])
         join = Join((len(first.B), len(second.B)), contrast, None if W is None else W.astype(self.dtype))
         steps = [*first.steps, *second.steps, join] if self.keep_left else []
         residual = math.hypot(first.residual, second.residual, lost)
-        return Summary(B, steps, rows, size, residual, sum_pieces([first.moments, second.moments]), s)
+        sketch = sketch._replace(of_Q=sketch.of_Q @ W) if sketch and W is not None else sketch
+        return Summary(B, steps, rows, size, residual, sum_pieces([first.moments, second.moments]), s, sketch)
 
     def between(self, first: Summary, second: Summary) -> np.ndarray | None:
         """If the two centred the same columns apart, the row of B that accounts for the gap between their means."""
-        shared = next((band for band in islice(second.moments, 1) if band in first.moments), None)
-        if shared is None or not (first.rows and second.rows):
-            return None
-        return (first.moments[shared].between(second.moments[shared]) * self.factor).astype(self.dtype)[None]
+        row = between_row(first.moments, second.moments) if first.rows and second.rows else None
+        return None if row is None else (row * self.factor).astype(self.dtype)[None]
 
 
-@dataclass(frozen=True)
+def _stacked(
+    first: Summary, second: Summary, contrast: tuple[float, float] | None, between: np.ndarray | None
+) -> Sketch | None:
+    """The sketch of two summaries before their rows are compressed. One that has no sketch counts as Θ = 0."""
+    if not (known := [summary.sketch for summary in (first, second) if summary.sketch]):
+        return None
+    a, b = (
+        summary.sketch or Sketch(np.zeros(()), np.zeros((SKETCH_ROWS, len(summary.B))), np.zeros(SKETCH_ROWS))
+        for summary in (first, second)
+    )
+    of_A, of_Q = known[0].of_A if len(known) == 1 else a.of_A + b.of_A, [a.of_Q, b.of_Q]
+    if contrast and between is not None:
+        of_Q.append((contrast[0] * a.of_ones + contrast[1] * b.of_ones)[:, None])
+        of_A = of_A + of_Q[-1].astype(of_A.dtype) * between
+    return Sketch(of_A, np.concatenate(of_Q, axis=1), a.of_ones + b.of_ones)
+
+
+class Decomposition(Protocol):
+    """A = QB + E, where Q has orthonormal columns and Q*E = 0. `norm` is ‖A‖_F, and `residual` is ‖E‖_F."""
+
+    B: np.ndarray
+    norm: float
+    residual: float
+
+    def error_sketch(self) -> np.ndarray | None:
+        """ΘE, for a Θ of random signs."""
+
+    def left_times(self, C: np.ndarray, rows: Side) -> np.ndarray:
+        """QC, in the matrix's order."""
+
+
+@dataclass
 class Spectrum:
-    """A summary with the left singular vectors W and the singular values of its B."""
+    """A decomposition with the left singular vectors W and the singular values of its B."""
 
-    summary: Summary
+    of: Decomposition
     W: np.ndarray
     s: np.ndarray
 
     @classmethod
-    def of(cls, summary: Summary, rank: int | None = None) -> "Spectrum":
-        if not len(summary.B):
-            return cls(summary, np.zeros((0, 0)), np.zeros(0))
-        W, s = left_svd([summary.B], summary.norm, None if summary.B.size <= SMALL else rank)
-        return cls(summary, W, s[: min(summary.B.shape)])
+    def find(cls, of: Decomposition, rank: int | None = None) -> "Spectrum":
+        if not len(of.B):
+            return cls(of, np.zeros((0, 0)), np.zeros(0))
+        W, s = left_svd([of.B], of.norm, None if of.B.size <= SMALL else rank)
+        return cls(of, W, s[: min(of.B.shape)])
+
+    def release(self) -> None:
+        """Let go of the decomposition, which is as large as that of the next pass."""
+        del self.of
+
+    def errors(self, rank: int) -> Errors:
+        """The error figures of the first `rank` components. Later ones are examined too, since they may overtake."""
+        B, H, residual = self.of.B, self.of.error_sketch(), self.of.residual
+        s = self.s[: width_for(rank)]
+        Ev = residual * np.eye(len(s))  # with no sketch, this bound is all that is known
+        if H is not None and (size := norm(H)):
+            # ‖E‖_F is known exactly, so the sketch need only tell each vector's share of it.
+            Ev = ((H / size) @ adjoint(B)) @ self.W[:, : len(s)] * (residual / np.where(s > 0, s, np.inf))
+        beyond = min(residual, self.s[: 2 * len(s)][-1]) if len(s) else 0
+        return estimate_errors(s, Ev, beyond, B.dtype).leading(rank)
 
     def rank_for(self, problem: Problem) -> int:
-        return problem.rank_for(self.s, self.summary.residual, self.summary.norm)
+        return problem.rank_for(self.s, self.of.residual, self.of.norm)
 
     def residual(self, rank: int) -> float:
-        return math.hypot(self.summary.residual, norm(self.s[rank:]))
+        return math.hypot(self.of.residual, norm(self.s[rank:]))
 
     def leading(self, rank: int) -> np.ndarray:
         """The first rows of diag(s) Vt."""
-        B = self.summary.B
+        B = self.of.B
         return project([B], self.W[:, : min(rank, len(self.s))]) if len(B) else B
 
     def factors(self, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -210,6 +289,6 @@ class Spectrum:
         return self.W[:, : len(s)] @ W, s, (Vh @ R_inverse.T).astype(F.dtype) @ F.T
 
     def fit(self, rank: int, view: View, with_left: bool) -> Fit:
-        summary, (W, s, Vt) = self.summary, self.factors(rank)
+        summary, (W, s, Vt) = self.of, self.factors(rank)
         U = summary.left_times(W, view.rows) if with_left else None
-        return Fit(U, s, view.cols.in_order(Vt), self.residual(rank), summary.norm, True, view.knowing(summary.moments))
+        return Fit(U, s, view.cols.in_order(Vt), self.residual(rank), summary.norm, True, view)

@@ -1,6 +1,6 @@
 """The `tiles` method, which takes tiles in any order. It is for matrices of which no stripe fits in memory.
 
-One pass is SketchySVD. With more, the passes multiply by A and by A* in turn.
+A step of the Krylov iteration then takes two passes, one for A and one for A*. A single pass is SketchySVD.
 """
 
 import math
@@ -14,15 +14,15 @@ from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.patches import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.engine.pieces import Pieces, add_piece, assemble, sum_pieces
 from dask_sketchy.engine.run import Run
-from dask_sketchy.linalg.dense import double, norm, pieces
+from dask_sketchy.linalg.accuracy import SKETCH_ROWS
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, remainder
 from dask_sketchy.linalg.qr import orthonormal
-from dask_sketchy.linalg.random import normal, stream
+from dask_sketchy.linalg.random import normal, sketch_signs, stream
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
-from dask_sketchy.solvers.auto.iteration import best_of
+from dask_sketchy.solvers.auto.krylov import Iteration, Shape, Space
 from dask_sketchy.solvers.auto.problem import Problem
-from dask_sketchy.solvers.auto.stripes import width_for
-from dask_sketchy.solvers.auto.summary import Spectrum, Summary
+from dask_sketchy.solvers.auto.summary import Spectrum
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.solvers.moments import MOMENTS
 from dask_sketchy.solvers.paper.sketches import Maps, sketch_cost
@@ -62,34 +62,69 @@ def multiply(
     return assemble(products, run.matrix.cols if along_rows else run.matrix.rows, X.shape[1], X.dtype), size
 
 
-def unexplained(size: float, kept: float) -> float:
-    """What a projection leaves of a norm."""
-    return size * math.sqrt(max(0, 1 - (kept / size) ** 2)) if size else 0.0
+unexplained = remainder
+
+
+class TileIteration(Iteration):
+    """The Krylov iteration in double precision, with each step's basis orthonormalised between its two passes."""
+
+    passes_per_step = 2
+
+    def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray) -> Space:
+        Y = multiply(run, "multiply", self.view, self.patches, self.view.cols.in_order(V.T).T, along_rows=False)[0]
+        step = self.projected(run, orthonormal(Y))
+        return space.with_step(step, adjoint(space.Y) @ step.Y) if space else step  # type: ignore[arg-type]
+
+    def projected(self, run: Run, Q: np.ndarray) -> Space:
+        """One pass, which projects A on the columns of Q."""
+        (M, b), cols = Q.shape, self.view.cols
+        Theta = sketch_signs(stream(run.seed, "error sketch"), np.arange(M), SKETCH_ROWS, Q.dtype)
+        both, size = multiply(run, "project", self.view, self.patches, np.hstack([Q.conj(), Theta]), along_rows=True)
+        B, of_A = np.split(both[cols.selector(range(cols.blocks))].T, [b])  # a summary has its columns block by block
+        H, rounding = of_A - (sketch_Q := Theta.T @ Q) @ B, np.full(b, eps(Q.dtype))
+        return Space(B, size, remainder(size, norm(B)), H, sketch_Q, Q, np.eye(b), b, rounding)
+
+    def cost(self, shape: Shape, rank: int) -> Cost:
+        matrix, b, dtype = self.view.matrix, shape.width, self.problem.dtype
+        (m, n), sides, sketched = largest_tile(matrix, self.patches), sum(matrix.shape), b + SKETCH_ROWS
+        held = {
+            "a basis, a product and its pieces": (sketched + b) * sides,
+            "the remembered space": 3 * b * sides * shape.remembers,
+        }
+        per_task = {"the task's product, and a tile's part of both factors": sketched * (min(matrix.shape) + m + n)}
+        sweeps, reading = {"multiply": self.patches, "project": self.patches}, reading_memory(matrix, m * n, dtype)
+        return Cost.of_entries(sweeps, held, per_task, double(dtype), reading)
 
 
 @dataclass(frozen=True)
 class AllTiles:
-    problem: Problem
+    """With a `shape`, it iterates. Without one, it makes a single pass."""
+
+    iteration: TileIteration
     rank: int
-    passes: int
+    shape: Shape | None
 
     @classmethod
     def candidates(cls, problem: Problem, rank: int) -> Iterator["AllTiles"]:
-        if allowed := problem.passes(problem.view.preparation.needs_moments):
-            yield from (cls(problem, rank, passes) for passes in dict.fromkeys((allowed, 1)))
+        matrix, passes = problem.view.matrix, problem.most_passes - problem.view.preparation.needs_moments
+        iteration = TileIteration(problem, problem.view, cut_all(matrix, tile_blocks(matrix, problem.limit)))
+        if passes > 1:
+            yield cls(iteration, rank, iteration.shape(rank, wide=True) or Shape(min(rank + 10, *matrix.shape), False))
+        if passes:
+            yield cls(iteration, rank, None)
 
     @property
     def view(self) -> View:
-        return self.problem.view
+        return self.iteration.view
 
     @property
     def error_is_exact(self) -> bool:
-        return self.passes > 1
+        return self.shape is not None
 
     @property
     def description(self) -> tuple[str, str]:
         cause = "No stripe of whole rows or columns fits in memory, so tiles are taken in any order"
-        if self.passes > 1:
+        if self.shape:
             price = "Each pass multiplies by the matrix or by its transpose, so it takes twice the passes of stripes."
             return "tiles", f"{cause}. {price}"
         price = "Expect about twice the optimal error; more memory would do better."
@@ -97,47 +132,45 @@ class AllTiles:
 
     @cached_property
     def cost(self) -> Cost:
-        matrix, dtype = self.view.matrix, self.problem.dtype
-        patches = cut_all(matrix, tile_blocks(matrix, self.problem.limit))
+        patches = self.iteration.patches
+        if self.shape is None:
+            cost = sketch_cost(self.view.matrix, self._maps, patches)
+        else:
+            cost = self.iteration.cost(self.shape, self.rank)
         moments = {MOMENTS: patches} if self.view.preparation.needs_moments else {}
-        if self.passes == 1:
-            cost = sketch_cost(matrix, self._maps, patches)
-            return replace(cost, sweeps=moments | cost.sweeps)
-        (m, n), line = largest_tile(matrix, patches), self._width * double(dtype).itemsize
-        return Cost(
-            moments | {f"pass{number}": patches for number in range(1, self.passes + 1)},
-            {"a basis, a product and its pieces for each side": 3 * line * sum(matrix.shape)},
-            {
-                "reading a tile": reading_memory(matrix, m * n, dtype),
-                "the task's product, and three copies of a tile's part": line * (min(matrix.shape) + 3 * (m + n)),
-            },
-        )
+        return replace(cost, sweeps=moments | ({"start": patches} if self._has_odd_pass else {}) | cost.sweeps)
+
+    def further_costs(self) -> list[Cost]:
+        return [self.iteration.cost(self.shape, self.rank)] if self.shape else []
 
     def solve(self, run: Run, view: View) -> Fit:
-        if self.passes > 1:
-            return best_of(self._passes(run, view), self.problem)
-        fit = SKETCHY.fit(run, view, self._maps, self.cost.sweeps["sketch"], self.rank)
-        return fit.with_rank(self.problem.rank_for(fit.s, fit.residual, fit.norm))
+        iteration, problem = replace(self.iteration, view=view), self.iteration.problem
+        if self.shape is None:
+            return self._in_one_pass(run, view)
+        length, dtype = view.shape[not self._has_odd_pass], double(run.dtype)
+        start = normal(stream(run.seed, "Omega"), np.arange(length), self.shape.width, dtype)
+        if self._has_odd_pass:
+            space = iteration.projected(run, orthonormal(start))
+        else:
+            space = iteration.step(run, None, start, np.ones(0))
+        fit = iteration.refine(run, Spectrum.find(space, problem.rank), needs_a_step=self._has_odd_pass)
+        return replace(fit, U=None if fit.U is None else fit.U.astype(run.dtype), Vt=fit.Vt.astype(run.dtype))
 
     @property
-    def _width(self) -> int:
-        return min(2 * width_for(self.rank), *self.view.shape)
+    def _has_odd_pass(self) -> bool:
+        """Whether there is a pass beside those of whole steps, which is then spent on a better start."""
+        problem = self.iteration.problem
+        passes = problem.most_passes - self.view.preparation.needs_moments
+        return bool(self.shape and problem.rank and (passes % 2 == 1 or problem.read is None))
 
     @property
     def _maps(self) -> Maps:
-        k = min(4 * self.rank + 1, *self.view.shape)
-        return SKETCHY.maps("gaussian", self.problem.seed, self.view.shape, self.problem.dtype, k, 2 * k + 1)
+        problem, k = self.iteration.problem, min(4 * self.rank + 1, *self.view.shape)
+        return SKETCHY.maps("gaussian", problem.seed, self.view.shape, problem.dtype, k, 2 * k + 1)
 
-    def _passes(self, run: Run, view: View) -> Iterator[Fit]:
-        """Each pass after the first is a projection."""
-        patches = self.cost.sweeps["pass1"]
-        start = normal(stream(run.seed, "Omega"), np.arange(view.shape[1]), self._width, double(run.dtype))
-        Y, size = multiply(run, "pass1", view, patches, start, along_rows=False)
-        for number in range(2, self.passes + 1):
-            Q = orthonormal(Y)
-            Y, size = multiply(run, f"pass{number}", view, patches, Q.conj(), along_rows=number % 2 == 0)
-            spectrum = Spectrum.of(Summary(Y.T, [], norm=size, residual=unexplained(size, norm(Y))))
-            W, s, Vt = spectrum.factors(rank := spectrum.rank_for(self.problem))
-            U, Vt = (Q @ W).astype(run.dtype), Vt.astype(run.dtype)
-            # After a product with A itself, these are the factors of its transpose.
-            yield Fit(U, s, Vt, spectrum.residual(rank), size, True, view.transposed() if number % 2 else view)
+    def _in_one_pass(self, run: Run, view: View) -> Fit:
+        """SketchySVD is no projection, so it has no error figures."""
+        problem = self.iteration.problem
+        fit = SKETCHY.fit(run, view, self._maps, self.iteration.patches, self.rank)
+        fit = replace(fit, limit="passes" if run.passes + 1 > problem.most_passes else "memory")
+        return fit.with_rank(problem.rank_for(fit.s, fit.residual, fit.norm))

@@ -15,9 +15,11 @@ from dask_sketchy.linalg.dense import adjoint
 from dask_sketchy.linalg.factors import Basis, Factors, pseudo_inverse, truncate
 from dask_sketchy.linalg.maps import RandomMap
 from dask_sketchy.results.result import Result
-from dask_sketchy.solvers.arguments import one_of
+from dask_sketchy.solvers.arguments import Datasets, one_of
 from dask_sketchy.solvers.paper.sketches import Maps, Sketches
 from dask_sketchy.solvers.paper.sketchy import Algorithm, one_pass
+from dask_sketchy.storage.matrix import Rows
+from dask_sketchy.storage.opening import open_matrix
 
 
 def halko(sketches: Sketches, maps: Maps, rank: int) -> Factors:
@@ -66,6 +68,8 @@ def baseline_svd(
     k: int | None = None,
     s: int | None = None,
     maps: str = "gaussian",
+    dataset: Datasets = None,
+    rows: Rows = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
     memory: int | str | None = None,
@@ -81,12 +85,12 @@ def baseline_svd(
     k, s
         Y has k columns and X has s rows; for "boutsidis" X has k rows and Z is s × s. The defaults are
         4 rank + 1 and 2k + 1. With s near k, the error can be hundreds of times larger.
-    source, rank, maps, seed, dtype, memory, progress, checkpoint
+    source, rank, maps, dataset, rows, seed, dtype, memory, progress, checkpoint
         As for `sketchy_core_svd`.
     """
     algorithm = ALGORITHMS[one_of(method, "method", tuple(ALGORITHMS))]
     running = {"seed": seed, "dtype": dtype, "memory": memory, "progress": progress, "checkpoint": checkpoint}
-    return one_pass(algorithm, source, rank, k, s, maps, running)
+    return one_pass(algorithm, open_matrix(source, dataset, rows), rank, k, s, maps, running)
 
 
 def _fit_of_rank(Q: Basis, Xt: np.ndarray, Gamma: RandomMap, rank: int) -> Factors:

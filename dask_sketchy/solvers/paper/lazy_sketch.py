@@ -14,9 +14,11 @@ from dask_sketchy.engine.run import Checkpoint, Run
 from dask_sketchy.engine.sweep import Outcome, Sweep, presence_in
 from dask_sketchy.linalg.factors import Basis
 from dask_sketchy.results.result import Result
+from dask_sketchy.solvers.arguments import Datasets
 from dask_sketchy.solvers.paper import sketchy_core
 from dask_sketchy.solvers.paper.sizes import Ratio, Ratios, sampled_call
 from dask_sketchy.solvers.paper.sketches import CoreFold, SketchFold
+from dask_sketchy.storage.matrix import Rows
 from dask_sketchy.storage.opening import open_matrix
 
 if TYPE_CHECKING:
@@ -104,6 +106,8 @@ def sketch(
     s: int | None = None,
     sampling: str = "uniform",
     maps: str = "gaussian",
+    dataset: Datasets = None,
+    rows: Rows = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
     memory: int | str | None = None,
@@ -111,7 +115,7 @@ def sketch(
     checkpoint: Checkpoint = None,
 ) -> Sketch:
     """The sketches of `sketchy_core_svd`, which has the same arguments, as lazy arrays. It reads no data."""
-    matrix = open_matrix(source)
+    matrix = open_matrix(source, dataset, rows)
     call = sampled_call(matrix.shape, rank, p, q, k, s, sampling, maps)
     start = partial(Run, matrix, call, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)
     return Sketch(start, seed)

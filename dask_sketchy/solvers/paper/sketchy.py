@@ -13,7 +13,7 @@ from dask_sketchy.linalg.factors import Basis, Factors
 from dask_sketchy.linalg.maps import KINDS
 from dask_sketchy.operand.view import View
 from dask_sketchy.results.result import Result
-from dask_sketchy.solvers.arguments import one_of
+from dask_sketchy.solvers.arguments import Datasets, one_of
 from dask_sketchy.solvers.finish import Fit, finish
 from dask_sketchy.solvers.paper.sizes import whole_sizes
 from dask_sketchy.solvers.paper.sketches import (
@@ -27,6 +27,7 @@ from dask_sketchy.solvers.paper.sketches import (
     sketched_residual,
 )
 from dask_sketchy.solvers.paper.sketchy_core import solve_core
+from dask_sketchy.storage.matrix import Matrix, Rows
 from dask_sketchy.storage.opening import open_matrix
 
 
@@ -67,6 +68,8 @@ def sketchy_svd(
     k: int | None = None,
     s: int | None = None,
     maps: str = "gaussian",
+    dataset: Datasets = None,
+    rows: Rows = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
     memory: int | str | None = None,
@@ -75,14 +78,13 @@ def sketchy_svd(
 ) -> Result:
     """The paper's comparator: one pass, in any order. The arguments are those of `sketchy_core_svd`."""
     running = {"seed": seed, "dtype": dtype, "memory": memory, "progress": progress, "checkpoint": checkpoint}
-    return one_pass(SKETCHY, source, rank, k, s, maps, running)
+    return one_pass(SKETCHY, open_matrix(source, dataset, rows), rank, k, s, maps, running)
 
 
 def one_pass(
-    algorithm: Algorithm, source: Any, rank: Any, k: Any, s: Any, kind: Any, running: dict[str, Any]
+    algorithm: Algorithm, matrix: Matrix, rank: Any, k: Any, s: Any, kind: Any, running: dict[str, Any]
 ) -> Result:
     """Check the arguments, sketch the whole matrix and solve. `running` has the options of a `Run`."""
-    matrix = open_matrix(source)
     rank, k, s = whole_sizes(matrix.shape, rank, k, s)
     call = {"method": algorithm.name, "rank": rank, "k": k, "s": s, "maps": one_of(kind, "maps", KINDS)}
     with Run(matrix, call, **running) as run:

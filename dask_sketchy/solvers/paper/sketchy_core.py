@@ -15,10 +15,12 @@ from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
 from dask_sketchy.linalg.factors import Basis, Factors, dithered, pseudo_inverse, truncate
 from dask_sketchy.results.result import Result
+from dask_sketchy.solvers.arguments import Datasets
 from dask_sketchy.solvers.finish import Fit, finish
 from dask_sketchy.solvers.paper.samples import Reading, Samples, sampled_error
 from dask_sketchy.solvers.paper.sizes import Ratio, Ratios, core_ratio, sampled_call
 from dask_sketchy.solvers.paper.sketches import Maps, MapShapes, build_core, build_sketches, draw_maps, reserve_sketches
+from dask_sketchy.storage.matrix import Rows
 from dask_sketchy.storage.opening import open_matrix
 
 
@@ -87,6 +89,8 @@ def sketchy_core_svd(
     s: int | None = None,
     sampling: str = "uniform",
     maps: str = "gaussian",
+    dataset: Datasets = None,
+    rows: Rows = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
     memory: int | str | None = None,
@@ -112,10 +116,10 @@ def sketchy_core_svd(
     maps
         "gaussian", "sparse" (signs) or "ssrft". They are about equally accurate. Every process keeps
         an SSRFT whole, so it needs more memory.
-    source, rank, seed, dtype, memory, progress, checkpoint
+    source, rank, dataset, rows, seed, dtype, memory, progress, checkpoint
         As for `svd`.
     """
-    matrix = open_matrix(source)
+    matrix = open_matrix(source, dataset, rows)
     call = sampled_call(matrix.shape, rank, p, q, k, s, sampling, maps)
     with Run(matrix, call, seed=seed, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint) as run:
         return solve(run).result

@@ -1,0 +1,261 @@
+"""Further passes, until the singular values meet the tolerance: a block Krylov method with LOBPCG's short memory.
+
+A step takes directions V (N × b), finds Y = AV and Y*A, and so projects A on the span of Y. That span is then
+joined with the best vectors of the two steps before (Knyazev, 2001), which about halves the passes of plain
+subspace iteration. V is near the singular vectors and is scaled by their values, so Y is well conditioned however
+steep the spectrum is.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.patches import Patch, input_bytes, largest_tile
+from dask_sketchy.engine.pieces import Pieces, place, sum_pieces
+from dask_sketchy.engine.run import Run
+from dask_sketchy.linalg.accuracy import ROUNDING_LEVEL, SKETCH_ROWS
+from dask_sketchy.linalg.dense import adjoint, double, eps, gram, norm, pieces, remainder, residual_norm, times
+from dask_sketchy.linalg.merge import left_svd, project
+from dask_sketchy.linalg.qr import orthonormal
+from dask_sketchy.linalg.random import normal, sketch_signs, stream
+from dask_sketchy.linalg.stripe import projection_residual
+from dask_sketchy.linalg.threads import for_each
+from dask_sketchy.operand.tile import Tile
+from dask_sketchy.operand.view import View
+from dask_sketchy.solvers.auto.problem import Problem, width_for
+from dask_sketchy.solvers.auto.summary import Spectrum
+from dask_sketchy.solvers.finish import Fit
+from dask_sketchy.storage.grid import Side
+from dask_sketchy.storage.reading import reading_memory
+
+WIDE = 256  # directions; a step with these takes about twice as long as reading compressed chunks does
+MODEST = 2**28  # bytes that wide steps may always hold; beyond that, only up to an eighth of the matrix's own size
+
+
+@dataclass
+class Products:
+    """For some rows of A, with Y = AV·scale: Y*A above ΘA, and Y*Y above ΘY. `outside` is ‖A − AVV*‖_F."""
+
+    of_A: np.ndarray
+    of_Y: np.ndarray
+    outside: float = 0.0
+    Y: Pieces = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PowerFold:
+    """Both products of a step, from one reading of each stripe. `key` draws the Θ of the error sketch."""
+
+    V: np.ndarray
+    scale: np.ndarray
+    key: int
+    keep_left: bool
+
+    def start(self) -> Products:
+        (N, b), dtype = self.V.shape, self.V.dtype
+        return Products(np.zeros((b + SKETCH_ROWS, N), dtype), np.zeros((b + SKETCH_ROWS, b), double(dtype)))
+
+    def add(self, state: Products, tile: Tile) -> Products:
+        A, V = tile.data, self.V
+        Y = times(A, V)
+        state.outside = math.hypot(state.outside, projection_residual(A, tile.norm, norm(Y), lambda: (Y, adjoint(V))))
+        Y *= self.scale
+        left = np.concatenate([Y.T, sketch_signs(self.key, tile.row_indices, SKETCH_ROWS, A.dtype).T]).T
+        state.of_A += times(A.T, left.conj()).T
+        state.of_Y += gram(left)[:, : V.shape[1]]
+        if self.keep_left:
+            state.Y[tile.rows] = Y
+        return state
+
+    def merge(self, states: list[Products]) -> Products:
+        return Products(
+            sum((state.of_A for state in states[1:]), states[0].of_A),
+            np.sum([state.of_Y for state in states], axis=0),
+            math.hypot(*(state.outside for state in states)),
+            sum_pieces([state.Y for state in states]),
+        )
+
+
+@dataclass
+class Space:
+    """A = QB + E, as a `Decomposition`. Q = YT, and Y is None unless the left vectors are wanted.
+
+    H is ΘE, and `sketch_Q` is ΘQ. In a space that `with_step` has made, the first `best` columns of Q are the best
+    left vectors so far, and the others are what the best of the step before add to those. `rounding`
+    estimates how far from orthonormal each column of Q is.
+    """
+
+    B: np.ndarray
+    norm: float
+    residual: float
+    H: np.ndarray
+    sketch_Q: np.ndarray
+    Y: np.ndarray | None
+    T: np.ndarray
+    best: int
+    rounding: np.ndarray
+
+    @classmethod
+    def of_step(cls, fold: PowerFold, products: Products, size: float, rows: Side) -> "Space":
+        """The span of one step's Y. `products` is emptied."""
+        V, b, dtype = fold.V, fold.V.shape[1], fold.V.dtype
+        lengths = np.sqrt(products.of_Y[:b].diagonal().real)
+        lengths[lengths == 0] = 1
+        energies, W = np.linalg.eigh(products.of_Y[:b] / lengths / lengths[:, None])
+        clear = energies > math.sqrt(eps(dtype))  # any other direction is so nearly redundant that rounding swamps it
+        T = W[:, clear] / np.sqrt(energies[clear]) / lengths[:, None]
+        B, sketch_Q = project([products.of_A[:b]], T), products.of_Y[b:] @ T
+        # Along V, only the dropped directions are left over. Outside V, no large energies cancel.
+        dropped = norm(W[:, ~clear] * np.sqrt(energies[~clear].clip(0)) * (lengths / fold.scale)[:, None])
+        residual = math.hypot(remainder(products.outside, residual_norm(B, B @ V, adjoint(V))), dropped)
+        Y = np.zeros((rows.length, b), dtype, "F") if fold.keep_left else None
+        while Y is not None and products.Y:
+            band, part = products.Y.popitem()
+            place(Y, rows.indices(band), part)
+        rounding = np.full(len(B), eps(dtype) * float(fold.scale.max() / fold.scale.min()))
+        H = products.of_A[b:] - sketch_Q.astype(dtype) @ B
+        return cls(B, size, residual, H, sketch_Q, Y, T, len(B), rounding)
+
+    def with_step(self, step: "Space", overlap: np.ndarray) -> "Space":
+        """The best vectors in this space's Q and a step's Q′ together, given Q*Q′. This space's Y is overwritten."""
+        dtype, b = self.B.dtype, len(step.B)
+        squared_sines, L = np.linalg.eigh(np.eye(len(overlap)) - overlap @ adjoint(overlap))
+        # A part of Q that barely leaves the step's span must be magnified, and its rounding with it.
+        blur = self.rounding @ np.abs(L) ** 2 + step.rounding.max()
+        clear = squared_sines > np.maximum(30 * blur, np.sqrt(step.rounding.max()))
+        sines, L = np.sqrt(squared_sines[clear]), L[:, clear]
+        rounding = np.concatenate([step.rounding, blur[clear] / sines**2])
+
+        # [Q Q′] `joint` is an orthonormal basis of both spans: Q′, and then the part of Q that lies outside it.
+        joint = np.block([[np.zeros((len(L), b)), L / sines], [np.eye(b), -adjoint(overlap) @ L / sines]])
+        outside = project([self.B, step.B], joint[:, b:])
+        best = left_svd([step.B, outside], step.norm, b)[0][:, :b]
+        before = np.concatenate([adjoint(overlap), sines[:, None] * adjoint(L)])[:, : self.best]
+        C = np.linalg.qr(np.concatenate([best, before], axis=1), mode="complete").Q
+        kept, left_out = np.split(C, [b + self.best], axis=1)
+
+        B, lost = project([step.B, outside], kept), project([step.B, outside], left_out)
+        sketch = np.concatenate([self.sketch_Q, step.sketch_Q], axis=1) @ joint
+        H = step.H - sketch[:, b:].astype(dtype) @ outside + (sketch @ left_out).astype(dtype) @ lost
+        residual = math.hypot(remainder(step.residual, norm(outside)), norm(lost))
+        own, steps = np.split(joint @ kept, [len(L)])
+        Y = None if self.Y is None or step.Y is None else _combined(self.Y, self.T @ own, step.Y, step.T @ steps)
+        return Space(B, step.norm, residual, H, sketch @ kept, Y, np.eye(len(B)), b, rounding @ np.abs(kept) ** 2)
+
+    def error_sketch(self) -> np.ndarray:
+        return self.H
+
+    def left_times(self, C: np.ndarray, rows: Side) -> np.ndarray:
+        assert self.Y is not None
+        return times(self.Y, (self.T @ C).astype(self.Y.dtype))
+
+
+def _combined(Y: np.ndarray, C: np.ndarray, Z: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """YC + ZD, in Y's memory if that is wide enough."""
+    (C, D), width = (part.astype(Y.dtype) for part in (C, D)), C.shape[1]
+    out = Y[:, :width] if Y.shape[1] >= width else np.empty((len(Y), width), Y.dtype, "F")
+
+    def fill(rows: slice) -> None:
+        out[rows] = times(Y[rows], C) + times(Z[rows], D)
+
+    for_each(fill, list(pieces(len(Y), width, least=4096)), out.size)
+    return out
+
+
+def directions(spectrum: Spectrum, width: int, key: int) -> tuple[np.ndarray, np.ndarray]:
+    """A step's V and the scale of each column: the leading right vectors, and random ones if those are too few."""
+    s, real = spectrum.s[:width], np.finfo(spectrum.of.B.dtype)
+    known = int(np.count_nonzero(s > ROUNDING_LEVEL * real.eps * s[0]))
+    more = width - known if known == len(s) else 0  # if the values end in rounding, the matrix has no more
+    rows, s = spectrum.leading(known), np.pad(s[:known], (0, more), "edge")
+    V = np.concatenate([adjoint(rows), normal(key, np.arange(rows.shape[1]), more, rows.dtype)], axis=1)
+    scale = np.clip(1 / s, real.tiny, real.max).astype(real.dtype)
+    V[:, :known] *= scale[:known]
+    return orthonormal(V), scale
+
+
+class Shape(NamedTuple):
+    """How many directions a step has, and whether the steps before it are remembered."""
+
+    width: int
+    remembers: bool
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The further passes over stripes. Each step is one sweep of these patches."""
+
+    problem: Problem
+    view: View
+    patches: list[Patch]
+    passes_per_step = 1
+
+    def refine(self, run: Run, spectrum: Spectrum, *, needs_a_step: bool = False) -> Fit:
+        """Go on from a first pass until the tolerance is met, or no further step is allowed.
+
+        The first pass `needs_a_step` if it cannot give the vectors that are wanted.
+        """
+        problem, space, limit, wide, is_cramped = self.problem, None, None, False, False
+        while True:
+            errors = spectrum.errors(rank := spectrum.rank_for(problem))
+            excess = problem.excess(spectrum.s, errors)
+            is_settled = excess <= 1 and problem.keeps_energy(spectrum.residual(rank), spectrum.of.norm)
+            wide = wide or problem.is_far(spectrum.s, errors)
+            if is_settled and not needs_a_step:
+                break
+            if run.passes + self.passes_per_step > problem.most_passes:
+                limit = "memory" if is_cramped and problem.read is None else "passes"
+                break
+            if not (shape := self.shape(rank, wide, is_settled)):
+                limit = "memory"
+                break
+            run.reserve(self.cost(shape, rank), "Further passes", "Lower the rank")
+            V, scale = directions(spectrum, shape.width, stream(run.seed, f"directions {run.passes}"))
+            spectrum.release()
+            is_cramped, needs_a_step = not (shape.remembers or is_settled), False
+            space = space if shape.remembers else None
+            space = self.step(run, space, V, scale)
+            spectrum = Spectrum.find(space, rank)
+        return replace(spectrum.fit(rank, self.view, problem.wants_left(self.view)), errors=errors, limit=limit)
+
+    def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray) -> Space:
+        fold = PowerFold(V, scale, stream(run.seed, "error sketch"), self.problem.wants_left(self.view))
+        outcome = run.sweep("krylov_step", fold, self.patches, self.view)
+        step = Space.of_step(fold, outcome.state, outcome.norm, self.view.rows)
+        del outcome
+        return space.with_step(step, (space.B @ V * scale) @ step.T) if space else step
+
+    def shape(self, rank: int, wide: bool = False, is_settled: bool = False) -> Shape | None:
+        """The steps for this rank that converge soonest, of those that fit in memory."""
+        problem, k, side = self.problem, width_for(rank), min(self.view.shape)
+        modest = max(MODEST, math.prod(self.view.shape) * problem.dtype.itemsize // 8)
+        wider = [Shape(min(width, side), True) for width in (WIDE, WIDE // 2, WIDE // 4) if wide and width > k]
+        shapes = [shape for shape in wider if sum(self.cost(shape, rank).held.values()) <= modest]
+        shapes += [Shape(min(width, side), remembers) for remembers in (True, False) for width in (k, rank + 10)]
+        shapes = shapes[-1:] if is_settled else shapes  # the step is then only for the long side's vectors
+        return next((shape for shape in shapes if self.cost(shape, rank).memory() <= problem.memory), None)
+
+    def largest_cost(self, rank: int) -> Cost | None:
+        """The cost of the widest step that may be taken, if any fits in memory."""
+        shape = self.shape(rank, wide=True)
+        return shape and self.cost(shape, rank)
+
+    def cost(self, shape: Shape, rank: int) -> Cost:
+        matrix, dtype, b = self.view.matrix, self.problem.dtype, shape.width
+        (M, N), (m, _), sketched = matrix.shape, largest_tile(matrix, self.patches), b + SKETCH_ROWS
+        left, levels = M * self.problem.wants_left(self.view), math.log2(len(self.patches))
+        held = {
+            "Y, and its pieces or the left vectors": 2 * b * left,
+            "V, and the right vectors with two copies": (b + 3 * rank) * N,
+            "the remembered space, on the left and twice on the right": 2 * b * (left + 2 * N) * shape.remembers,
+            "a waiting product for each level of the tree, or the step's B": max(2, levels) * sketched * N,
+        }
+        per_task = {
+            "the task's product, and a stripe's": 2 * sketched * N,
+            "a stripe's Y, with and without Θ": 2 * sketched * m,
+        }
+        reading = reading_memory(matrix, m * N, dtype) + input_bytes(matrix, self.patches)
+        return Cost.of_entries({"krylov_step": self.patches}, held, per_task, dtype, reading)
