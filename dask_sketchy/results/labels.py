@@ -2,14 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, count
 
+from dask_sketchy.storage.axes import Axes, same
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.source import Coordinate
+from dask_sketchy.storage.source import Coordinate, Part
 
-OWN_NAMES = ("U", "s", "Vt", "component", "mean", "scale", "weights", "reads", "chunk_row", "chunk_column")
+ALONG_COLUMNS = ("Vt", "mean", "scale", "weights", "clipped_mean")
+"""The arrays of a result that each dataset has its own of."""
+NAMES_IN_VERSION_1 = ("U", "s", "Vt", "component", "mean", "scale", "weights", "reads", "chunk_row", "chunk_column")
+OWN_NAMES = (*NAMES_IN_VERSION_1, "clipped_mean", "row_weights", "value_errors", "vector_errors")
 _LONGEST_NAME = 200  # bytes; file systems and netCDF take 255
 
 
@@ -23,6 +27,14 @@ class Labels:
     dims: tuple[str, ...]
     coords: dict[str, Coordinate] = field(default_factory=dict)
     units: str | None = None
+    datasets: tuple[Part, ...] = ()
+    """For several datasets side by side, the parts of the last axis, which holds all their columns."""
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """Each dataset's share of the columns. A single dataset is one part, whose name is empty."""
+        whole = Axes(self.name, self.shape, self.dims, self.coords)
+        return self.datasets or (whole.as_part("", 0, self.rows, self.units),)
 
     @property
     def cols(self) -> tuple[int, ...]:
@@ -40,29 +52,76 @@ class Labels:
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Labels":
-        source, dims = matrix.source, _dimension_names(matrix)
-        lengths = dict(zip(dims, source.shape, strict=True))
-        found = {
-            name: coord
-            for name, coord in source.coordinates().items()
-            if coord.values.shape == tuple(map(lengths.get, coord.dims)) and (name not in dims or coord.dims == (name,))
-        }
-        names = _storable_names(dict.fromkeys([*dims, *found]), dims)
-        coords = {names[name]: replace(c, dims=tuple(names[dim] for dim in c.dims)) for name, c in found.items()}
-        return cls(matrix.name, source.shape, matrix.rows.axes, tuple(names[dim] for dim in dims), coords, source.units)
+        source = matrix.source
+        axes = Axes.named(source, matrix.rows.axes)
+        dims, parts = axes.dims or (), _told_apart(source.datasets(), axes)
+        part_names = _part_names([part.name for part in parts])
+        every_dim = [*dims, *(dim for part in parts for dim in part.dims)]
+        every_coord = [*axes.coords, *(name for part in parts for name in part.coords)]
+        own = [*OWN_NAMES, *(f"{array}_{name}" for array in ALONG_COLUMNS for name in part_names)]
+        names = _storable_names(dict.fromkeys([*every_dim, *every_coord]), every_dim, own)
+        datasets = tuple(replace(_renamed(part, names), name=new) for part, new in zip(parts, part_names, strict=True))
+        whole = _renamed(Part("", 0, dims, source.shape, axes.coords), names)
+        return cls(matrix.name, source.shape, matrix.rows.axes, whole.dims, dict(whole.coords), source.units, datasets)
+
+    def clear_of_own_names(self) -> "Labels":
+        """Labels from format version 1 may use names that the result's own arrays have taken since."""
+        names = _storable_names(dict.fromkeys([*self.dims, *self.coords]), self.dims, OWN_NAMES)
+        whole = _renamed(Part("", 0, self.dims, self.shape, self.coords), names)
+        return replace(self, dims=whole.dims, coords=dict(whole.coords))
 
 
-def _dimension_names(matrix: Matrix) -> tuple[str, ...]:
-    """The source's own, if it has them and they differ."""
-    dims, ndim = matrix.source.dims, len(matrix.source.shape)
-    if dims and len(set(dims)) == ndim:
-        return dims
-    return matrix.in_source_order(["row"], ["column"]) if ndim == 2 else tuple(f"axis_{i}" for i in range(ndim))
+def _renamed(part: Part, names: Mapping[str, str]) -> Part:
+    def new(old: Iterable[str]) -> tuple[str, ...]:
+        return tuple(names.get(name, name) for name in old)
+
+    coords = {names.get(name, name): replace(coord, dims=new(coord.dims)) for name, coord in part.coords.items()}
+    return replace(part, dims=new(part.dims), coords=coords)
 
 
-def _storable_names(names: Iterable[str], dims: Container[str]) -> dict[str, str]:
+def _told_apart(parts: Iterable[Part], whole: Axes) -> list[Part]:
+    """Datasets share an axis or a coordinate only if they agree on it. Otherwise the later one adds its name to it."""
+    lengths, coords = dict(zip(whole.dims or (), whole.shape, strict=True)), dict(whole.coords)
+    flat, found = (whole.dims or ())[-1], []
+    for part in parts:
+        differing = [
+            dim
+            for dim, length in zip(part.dims, part.shape, strict=True)
+            if dim == flat
+            or (dim in lengths and (lengths[dim] != length or not _agree(coords.get(dim), part.coords.get(dim))))
+        ]
+        part = _renamed(
+            part, {dim: _unused(f"{dim}_{part.name}", {*lengths, *coords, *part.dims}) for dim in differing}
+        )
+        differing = [name for name, coord in part.coords.items() if not _agree(coords.get(name, coord), coord)]
+        part = _renamed(part, {name: _unused(f"{name}_{part.name}", {*lengths, *coords}) for name in differing})
+        lengths |= zip(part.dims, part.shape, strict=True)
+        coords = {**part.coords, **coords}
+        found.append(part)
+    return found
+
+
+def _agree(first: Coordinate | None, second: Coordinate | None) -> bool:
+    return first is second if first is None or second is None else same(first, second)
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    return next(new for new in chain([name], (f"{name}_{n}" for n in count(2))) if new not in taken)
+
+
+def _part_names(names: Iterable[str]) -> list[str]:
+    """For each dataset, an ending of its own for the names of its arrays."""
+    chosen: list[str] = []
+    for name in names:
+        base = _legal(name.strip("/").replace(" ", "_"))
+        ending = _unused(base.casefold(), {known.casefold() for known in chosen}).removeprefix(base.casefold())
+        chosen.append(base + ending)
+    return chosen
+
+
+def _storable_names(names: Iterable[str], dims: Container[str], own: Iterable[str]) -> dict[str, str]:
     """For each name from a user's file, one of its own that can be a folder beside the result's arrays."""
-    taken = {name.casefold() for name in (*OWN_NAMES, "zarr.json")}  # some file systems ignore case
+    taken = {name.casefold() for name in (*own, "zarr.json")}  # some file systems ignore case
     chosen = {}
     for name in names:
         # CF lists the coordinates that are not dimensions in one string, with spaces between them.

@@ -1,13 +1,18 @@
 """How one array's labelled axes map onto another's: by dimension name and coordinate, as in xarray."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dask_sketchy.errors import require
-from dask_sketchy.storage.source import Coordinate, Source
+from dask_sketchy.storage.source import Coordinate, Part, Source
 from dask_sketchy.text import printable
+
+if TYPE_CHECKING:
+    import xarray
 
 ROUNDING = 1e-6
 """The relative difference between two labels that storing one of them as float32 could explain."""
@@ -29,6 +34,44 @@ class Axes:
     @classmethod
     def of(cls, source: Source) -> "Axes":
         return cls(source.name, source.shape, source.dims, source.coordinates())
+
+    @classmethod
+    def named(cls, source: Source, rows: tuple[int, ...]) -> "Axes":
+        """With a name for every axis, and only the coordinates that fit those axes."""
+        dims = axis_names(source, rows)
+        lengths = dict(zip(dims, source.shape, strict=True))
+        coords = {
+            name: coord
+            for name, coord in source.coordinates().items()
+            if coord.values.shape == tuple(map(lengths.get, coord.dims)) and (name not in dims or coord.dims == (name,))
+        }
+        return cls(source.name, source.shape, dims, coords)
+
+    def length_of(self, dim: str) -> int:
+        return self.shape[(self.dims or ()).index(dim)]
+
+    def along(self, axes: tuple[int, ...]) -> "Axes":
+        """Only these axes, which must have names, and the coordinates that need no others."""
+        return self.along_dims(tuple((self.dims or ())[axis] for axis in axes))
+
+    def along_dims(self, dims: tuple[str, ...]) -> "Axes":
+        coords = {name: coord for name, coord in self.coords.items() if set(coord.dims) <= set(dims)}
+        return Axes(self.name, tuple(map(self.length_of, dims)), dims, coords)
+
+    def as_part(self, name: str, start: int, rows: tuple[int, ...], units: str | None) -> Part:
+        """The axes other than `rows`, as some columns of a matrix."""
+        own = self.along(tuple(axis for axis in range(len(self.shape)) if axis not in rows))
+        return Part(name, start, own.dims or (), own.shape, own.coords, units)
+
+
+def axis_names(source: Source, rows: tuple[int, ...]) -> tuple[str, ...]:
+    """The source's own, if it has them and they differ."""
+    dims, ndim = source.dims, len(source.shape)
+    if dims and len(set(dims)) == ndim:
+        return dims
+    if ndim == 2:
+        return ("row", "column") if rows == (0,) else ("column", "row")
+    return tuple(f"axis_{axis}" for axis in range(ndim))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +160,17 @@ def in_units_of(model: Coordinate, coord: Coordinate) -> np.ndarray:
     except OverflowError:
         raise ValueError("it has a time that is missing or out of range") from None
     return counts.astype(float).filled(np.nan) if np.ma.is_masked(counts) else np.asarray(counts)
+
+
+def decoded(coord: Coordinate) -> "xarray.Variable":
+    """With times as dates, unless their units are beyond xarray, as "months since" is."""
+    xr = require("xarray", "formats", "Decoding times")
+    encoded = xr.Variable(coord.dims, coord.values, coord.attrs)
+    try:
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            return xr.decode_cf(xr.Dataset({"encoded": encoded}))["encoded"].variable.load()
+    except (ValueError, OverflowError, ImportError):
+        return encoded
 
 
 def _calendar(coord: Coordinate) -> str:

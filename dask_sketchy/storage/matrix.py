@@ -3,15 +3,19 @@
 import copy
 import math
 import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dask_sketchy.storage.axes import Axes
 from dask_sketchy.storage.grid import Side, flat_chunks
 from dask_sketchy.storage.roles import better_rows, role_of
-from dask_sketchy.storage.source import Box, Source
+from dask_sketchy.storage.source import Box, Part, Source
 from dask_sketchy.text import format_bytes, format_shape, printable
+
+if TYPE_CHECKING:
+    from dask_sketchy.storage.opening import Origin
 
 Rows = int | str | Sequence[int | str] | None
 
@@ -27,12 +31,21 @@ class Matrix:
     """A 2-D view of an array in storage or in memory, made by `open_matrix`. It holds no data.
 
     `shape`, `dtype`, `nbytes`, `name`, `chunks` (rows × columns of a full chunk) and `total_chunks`
-    describe it. Its other attributes are internal.
+    describe it. `isel`, `sel`, `where`, `normalize` and `log1p` each give a view: a new matrix that reads
+    nothing until it is used, and whose steps apply in the order written. Its other attributes are internal.
     """
+
+    origin: "Origin | None" = None
+    """Where the other arrays of the same file can be found."""
 
     def __init__(self, source: Source, rows: Rows = None) -> None:
         _check_array(source)
-        row_axes = _row_axes(source, rows)
+        row_axes = _row_axes(source, source.fixed_rows if rows is None else rows)
+        if source.fixed_rows not in (None, row_axes):
+            raise ValueError(
+                f"rows={rows!r} would change the rows of a view of {printable(source.name)} whose steps depend on "
+                "them. Give rows when you open the source, before those steps."
+            )
         col_axes = tuple(axis for axis in range(len(source.shape)) if axis not in row_axes)
         self.source = source
         self.flipped = False  # whether this is the transpose of the user's matrix
@@ -63,6 +76,64 @@ class Matrix:
     @property
     def total_chunks(self) -> int:
         return self.rows.blocks * self.cols.blocks
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """Each dataset's share of the user's columns. A single dataset is one part, whose name is empty."""
+        rows = (self.cols if self.flipped else self.rows).axes
+        return self.source.datasets() or (Axes.named(self.source, rows).as_part("", 0, rows, self.source.units),)
+
+    def isel(self, indexers: Mapping[str, Any] | None = None, /, **by_name: Any) -> "Matrix":
+        """Select by position along named axes, as in xarray: `A.isel(band=slice(10, 100))`.
+
+        An axis takes a slice, a list, a boolean mask, or one number, which drops the axis. Axes with no names
+        are `row` and `column` in a 2-D array, and otherwise `axis_0`, `axis_1` and so on.
+        """
+        return _steps().select(self, "isel", {**(indexers or {}), **by_name}, {})
+
+    def sel(
+        self,
+        indexers: Mapping[str, Any] | None = None,
+        /,
+        method: str | None = None,
+        tolerance: Any = None,
+        **by_name: Any,
+    ) -> "Matrix":
+        """Select by coordinate, as in xarray, which it needs: `A.sel(time=slice("2000", "2010"))`.
+
+        A slice includes both its ends, and runs in the coordinate's own direction. `method` and `tolerance`
+        allow inexact matches, such as with "nearest".
+        """
+        options = {name: value for name, value in (("method", method), ("tolerance", tolerance)) if value is not None}
+        return _steps().select(self, "sel", {**(indexers or {}), **by_name}, options)
+
+    def where(self, rows: Any = None, columns: Any = None) -> "Matrix":
+        """Keep the rows and columns where a mask is True. The shape stays, and the others count as missing.
+
+        A mask is booleans, flat or in the shape of that side's axes; a DataArray, which is aligned by label; or
+        the name of a coordinate or of a variable in the same file.
+        """
+        return _steps().where(self, rows, columns)
+
+    def normalize(self, total: float = 1e4) -> "Matrix":
+        """Scale each row so that the columns that it has at this step sum to `total`. A row of zeros stays so."""
+        return _steps().normalize(self, total)
+
+    def log1p(self) -> "Matrix":
+        """Take log(1 + x) of each value. Reading a value at or below −1 raises a `DataError` that says where it is."""
+        return _steps().log1p(self)
+
+    def with_rows(self, rows: Rows) -> "Matrix":
+        """The same source, with other axes as its rows."""
+        other = Matrix(self.source, rows)
+        other.origin = self.origin
+        return other
+
+    def with_source(self, source: Source) -> "Matrix":
+        """The same grid on another source, which must have the same shape."""
+        other = copy.copy(self)
+        other.source = source
+        return other
 
     def notes(self) -> list[str]:
         """What the user should hear before trusting a result: the source's notes, and any doubt about the rows."""
@@ -95,16 +166,24 @@ class Matrix:
         index = self.in_source_order(np.unravel_index(row, self.rows.shape), np.unravel_index(col, self.cols.shape))
         index = tuple(map(int, index))
         place = (col, row) if self.flipped else (row, col)
+        for part in self.source.datasets():
+            if place[1] < part.columns.stop:
+                own = (*index[:-1], *map(int, np.unravel_index(place[1] - part.start, part.shape)))
+                return f"row {place[0]}, column {place[1]} (index {own} of {printable(part.name)})"
         return f"row {place[0]}, column {place[1]}" + ("" if index == place else f" (index {index} of the array)")
 
     def __repr__(self) -> str:
+        from dask_sketchy.storage.views import describe
+
+        view = f" ({'; '.join(describe(self.source.steps))})" if self.source.steps else ""
         return (
-            f"<Matrix {self.name}: {format_shape(self.shape)} {self.dtype}, {format_bytes(self.nbytes)} "
+            f"<Matrix {self.name}{view}: {format_shape(self.shape)} {self.dtype}, {format_bytes(self.nbytes)} "
             f"in {self.total_chunks} chunks of {format_shape(self.chunks)}>"
         )
 
     def _repr_html_(self) -> str:
         from dask_sketchy import markup
+        from dask_sketchy.storage.views import describe
 
         names = self.source.dims or [f"axis {axis}" for axis in range(len(self.source.shape))]
         rows, cols = (
@@ -113,6 +192,7 @@ class Matrix:
         )
         facts = [
             ("source", self.name),
+            *(("view", phrase) for phrase in describe(self.source.steps)),
             ("shape", f"{format_shape(self.shape)} {self.dtype}, {format_bytes(self.nbytes)}"),
             ("rows", rows),
             ("columns", cols),
@@ -121,6 +201,13 @@ class Matrix:
         blocks = self.rows.blocks, self.cols.blocks
         picture = markup.captioned(markup.grid(self.shape, blocks), f"{format_shape(blocks)} chunks")
         return markup.card("Matrix", facts, picture)
+
+
+def _steps() -> Any:
+    """The module that makes views. It builds on this one, so it is imported when it is first used."""
+    from dask_sketchy.storage.views import steps
+
+    return steps
 
 
 def _check_array(source: Source) -> None:

@@ -1,5 +1,6 @@
 """What every format provides: a small, picklable description of an N-D array."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -32,6 +33,25 @@ class Coordinate:
     attrs: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Part:
+    """One dataset's share of a matrix's columns, which begins at column `start`.
+
+    `dims` and `shape` are its column axes, and `coords` are the coordinates that lie along those alone.
+    """
+
+    name: str
+    start: int
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: Mapping[str, Coordinate] = field(default_factory=dict)
+    units: str | None = None
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+
 class Source(ABC):
     """An array that any process can open for itself, read-only. It holds no open file."""
 
@@ -51,6 +71,8 @@ class Source(ABC):
 
     steps: tuple[dict[str, Any], ...] = ()
     """For a view of another source: what was done to it, in order, in plain JSON types."""
+    fixed_rows: tuple[int, ...] | None = None
+    """For a view whose steps depend on which axes are the rows: those axes."""
 
     sparse: str | None = None
     """For a sparse source, "csr" or "csc". storage/sparse.py says what its reader returns."""
@@ -72,6 +94,10 @@ class Source(ABC):
 
     def coordinates(self) -> dict[str, Coordinate]:
         return dict(self.labels or {})
+
+    def datasets(self) -> tuple[Part, ...]:
+        """For several datasets side by side, the parts of the last axis. Otherwise it is empty."""
+        return ()
 
     def identity(self) -> str | None:
         """A digest that changes when the data does, or None if there is no telling."""
