@@ -1,11 +1,12 @@
 """A sweep as a Dask graph: one task for each patch, and a fixed tree that merges them."""
 
 import copy
+import operator
 import uuid
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import accumulate, count, product, starmap
 from typing import Any
 
 import dask
@@ -13,14 +14,20 @@ import dask.optimization
 import numpy as np
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
+from dask_sketchy.engine import settings
 from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.tasks import Done, Work, fold, merge
+from dask_sketchy.engine.totals import knowing, totals_sweeps
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import DaskSource, block_values
 from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.storage.views.base import base_reads, bases, from_dask, with_bases
 
 Position = tuple[int, ...]
 """A chunk's number along each of the source's axes."""
+
+Block = tuple[int, tuple[int, ...]]
+"""A chunk that arrives as a dependency: the number of its array among a view's bases, and where it starts."""
 
 MOST_MILESTONES = 1024
 
@@ -40,22 +47,26 @@ def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] |
     """The graph, under keys that no other run has. `sent` has the key of each chunk that was sent ahead."""
     name, matrix, token = work.sweep.name, work.sweep.matrix, uuid.uuid4().hex
     tasks: dict[Any, Any] = {}
-    blocks = sent
-    if isinstance(matrix.source, DaskSource):
-        tasks, blocks = _dask_blocks(matrix.source, [at for patch in patches for at in positions(matrix, patch)])
-    if blocks is not None:
-        work = replace(work, sweep=replace(work.sweep, matrix=_without_data(matrix)))
+    source, blocks = matrix.source, None
+    if sent is not None:
+        source = _Outline(source)
+        blocks = [{_block(0, box_of(matrix, at)): sent[at] for at in positions(matrix, patch)} for patch in patches]
+    elif from_dask(source):
+        source = without_dask(source)
+        tasks, blocks = _dask_blocks(matrix, patches)
     shared = TaskRef(f"setup_{name}-{token}")
-    tasks[shared.key] = DataNode(shared.key, work)
+    tasks[shared.key] = DataNode(shared.key, _on(work, matrix.with_source(source)))
+    # A run has found any row totals already, and chunks that were sent have been scaled by them.
+    ready = shared if sent is not None else _after_totals(tasks, work, shared, f"totals_{name}-{token}")
 
     leaves, prefix = {}, f"{name}-{token}"
     for number, patch in enumerate(patches):
         key = (prefix, number)
         if blocks is None:
             # Marked as a source of data, or Dask would start every task where the shared part happens to lie.
-            tasks[key] = Task(key, fold, shared, number, patch, _data_producer=True)
+            tasks[key] = Task(key, fold, ready, number, patch, _data_producer=True)
         else:
-            tasks[key] = _leaf_of_blocks(key, shared, patch, [blocks[at] for at in positions(matrix, patch)])
+            tasks[key] = _leaf_of_blocks(key, ready, patch, blocks[number])
         leaves[key] = patch.chunks
 
     levels = [leaves]
@@ -81,43 +92,88 @@ def positions(matrix: Matrix, patch: Patch) -> list[Position]:
     return [matrix.in_source_order(row, col) for row, col in product(rows, cols)]
 
 
+def box_of(matrix: Matrix, at: Position) -> Box:
+    edges = matrix.in_source_order(matrix.rows.edges, matrix.cols.edges)
+    return tuple(slice(int(along[i]), int(along[i + 1])) for along, i in zip(edges, at, strict=True))
+
+
+def _after_totals(tasks: dict[Any, Any], work: Work, shared: TaskRef, key: str) -> TaskRef:
+    """The shared part with the row totals that its matrix lacks, from sweeps that join the graph."""
+    roots = []
+    for found in totals_sweeps(work.sweep.matrix, settings.memory_limit(None)):
+        graph = build_graph(replace(work, sweep=found.sweep, saved=None), found.patches)
+        tasks |= graph.tasks
+        roots.append(TaskRef(graph.root))
+    if not roots:
+        return shared
+    tasks[key] = Task(key, _with_totals, shared, *roots)
+    return TaskRef(key)
+
+
+def _with_totals(work: Work, *found: Done) -> Work:
+    return _on(work, knowing(work.sweep.matrix, [done.outcome for done in found]))
+
+
+def _on(work: Work, matrix: Matrix) -> Work:
+    return replace(work, sweep=replace(work.sweep, matrix=matrix))
+
+
 @dataclass(frozen=True)
 class _Recipes:
     """For each block of a patch, a node that gives it from the values of `inputs`. Dask does not look inside."""
 
-    nodes: list[Any]
+    nodes: dict[Block, Any]
     inputs: list[Any]
 
 
-def _leaf_of_blocks(key: Any, shared: TaskRef, patch: Patch, blocks: list[Any]) -> Task:
+def _leaf_of_blocks(key: Any, shared: TaskRef, patch: Patch, blocks: dict[Block, Any]) -> Task:
     """`blocks` are tasks, which the leaf runs one at a time as it reads, or the keys of finished blocks."""
-    nodes = [block if isinstance(block, Task) else Alias(block) for block in blocks]
-    inputs = list(dict.fromkeys(needed for node in nodes for needed in node.dependencies))
+    nodes = {at: block if isinstance(block, Task) else Alias(block) for at, block in blocks.items()}
+    inputs = list(dict.fromkeys(needed for node in nodes.values() for needed in node.dependencies))
     arguments = shared, key[1], patch, _Recipes(nodes, inputs), *map(TaskRef, inputs)
-    return Task(key, _fold_blocks, *arguments, _data_producer=all(isinstance(node, Task) for node in nodes))
+    return Task(key, _fold_blocks, *arguments, _data_producer=all(isinstance(node, Task) for node in nodes.values()))
 
 
 def _fold_blocks(work: Work, number: int, patch: Patch, recipes: _Recipes, *inputs: Any) -> Done:
-    matrix = work.sweep.matrix
-    nodes = dict(zip(positions(matrix, patch), recipes.nodes, strict=True))
-    values = dict(zip(recipes.inputs, inputs, strict=True))
+    values, numbers = dict(zip(recipes.inputs, inputs, strict=True)), count()
 
-    def read(box: Box, out: np.ndarray | None) -> np.ndarray:
-        return block_values(nodes[matrix.chunk_at(box)](values), matrix.source)
+    def supplied(base: Source, rows: tuple[int, ...]) -> Source:
+        which = next(numbers)
+        if not isinstance(base, _Outline):
+            return base
+        return base.reading(lambda box: recipes.nodes[_block(which, box)](values))
 
-    return fold(work, number, patch, read)
+    with with_bases(work.sweep.matrix.source, supplied).open() as read:
+        return fold(work, number, patch, read)
 
 
-def _dask_blocks(source: DaskSource, wanted: list[Position]) -> tuple[dict[Any, Any], dict[Position, Any]]:
-    """The wanted blocks, each as a key or a task, and the part of the array's graph that they need.
+def _block(base: int, box: Box) -> Block:
+    return base, tuple(part.start for part in box)
+
+
+def _dask_blocks(matrix: Matrix, patches: list[Patch]) -> tuple[dict[Any, Any], list[dict[Block, Any]]]:
+    """The part of the arrays' graphs that is needed, and the blocks of each patch, each as a key or a task.
 
     A block that one task makes straight from storage is left for the leaf to make, so it never waits in
     a worker's memory or travels to another.
     """
-    (array,) = dask.optimize(source.array)
-    graph = dict(array.__dask_graph__())
-    blocks = {at: _own_task(graph, (array.name, *at)) for at in wanted}
-    needed = {key for block in blocks.values() for key in (block.dependencies if isinstance(block, Task) else [block])}
+    lazy = {number: base for number, base in enumerate(bases(matrix.source)) if isinstance(base, DaskSource)}
+    arrays = dict(zip(lazy, dask.optimize(*(base.array for base in lazy.values())), strict=True))
+    graph = {key: node for array in arrays.values() for key, node in array.__dask_graph__().items()}
+    numbering = {
+        number: [{start: i for i, start in enumerate(accumulate(lengths, initial=0))} for lengths in array.chunks]
+        for number, array in arrays.items()
+    }
+
+    def node(base: int, starts: tuple[int, ...]) -> Any:
+        return _own_task(graph, (arrays[base].name, *map(operator.getitem, numbering[base], starts)))
+
+    blocks = []
+    for patch in patches:
+        reads = (read for at in positions(matrix, patch) for read in base_reads(matrix.source, box_of(matrix, at)))
+        blocks.append({at: node(*at) for at in starmap(_block, reads) if at[0] in lazy})
+    nodes = [block for own in blocks for block in own.values()]
+    needed = {key for block in nodes for key in (block.dependencies if isinstance(block, Task) else [block])}
     return dask.optimization.cull(graph, list(needed & graph.keys()))[0], blocks
 
 
@@ -136,13 +192,28 @@ class _Outline(Source):
     chunkwise = True
 
     def __init__(self, source: Source) -> None:
-        self.name, self.shape, self.dtype = source.name, source.shape, source.dtype
+        self.name, self.shape, self.dtype, self.dims = source.name, source.shape, source.dtype, source.dims
+        self.sparse, self.stored_values, self.kept = source.sparse, source.stored_values, source.kept
+        self._is_dask = isinstance(source, DaskSource)
+        self._block: Callable[[Box], Any] | None = None
+
+    def reading(self, block: Callable[[Box], Any]) -> "_Outline":
+        other = copy.copy(self)
+        other._block = block
+        return other
 
     def open(self) -> AbstractContextManager[Reader]:
-        raise RuntimeError(f"The chunks of {self.name} were not sent with the task.")
+        return nullcontext(self._read)
+
+    def _read(self, box: Box, out: np.ndarray | None) -> Any:
+        if self._block is None:
+            raise RuntimeError(f"The chunks of {self.name} were not sent with the task.")
+        block = self._block(box)
+        if self._is_dask:
+            return block_values(block, self)
+        return block.copy() if self.sparse else block  # a stripe may be overwritten, and later sweeps need it too
 
 
-def _without_data(matrix: Matrix) -> Matrix:
-    outline = copy.copy(matrix)
-    outline.source = _Outline(matrix.source)
-    return outline
+def without_dask(source: Source) -> Source:
+    """The source with an outline in place of each Dask array, whose graph must not travel inside a task."""
+    return with_bases(source, lambda base, rows: _Outline(base) if isinstance(base, DaskSource) else base)

@@ -85,7 +85,9 @@ class Origin(ABC):
 class _Files(Origin):
     def __init__(self, paths: Sequence[Any], storage_options: dict[str, Any] | None, stack: bool) -> None:
         self.given, self.options, self.stack = [os.fsdecode(path) for path in paths], storage_options, stack
-        self.absolute = [path if "://" in path else str(Path(path).expanduser().absolute()) for path in self.given]
+        self.absolute = [
+            path if "://" in path or path.startswith("~") else str(Path(path).absolute()) for path in self.given
+        ]
 
     @property
     def paths(self) -> list[str]:

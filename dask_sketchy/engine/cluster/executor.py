@@ -20,13 +20,13 @@ from distributed import Client, Future, KilledWorker, worker_client
 from dask_sketchy.engine import settings
 from dask_sketchy.engine.cluster import preflight
 from dask_sketchy.engine.cluster.worker import Guard, Needs, RunningTask
-from dask_sketchy.engine.graph import Graph, Position, build_graph, positions
+from dask_sketchy.engine.graph import Graph, Position, box_of, build_graph, positions, without_dask
 from dask_sketchy.engine.limits import free_memory
 from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.memory import MemorySource
 from dask_sketchy.storage.source import Source
+from dask_sketchy.storage.views.base import Viewed, from_memory
 
 T = TypeVar("T")
 
@@ -48,6 +48,7 @@ class Cluster:
         self._free = free_memory()
         self._needs: Needs | None = None
         self._sent: dict[Position, Future] = {}
+        self._sent_from: Source | None = None
         self._job = RunningTask.here()
         self._stack = ExitStack()
 
@@ -61,15 +62,17 @@ class Cluster:
         if not self.workers:
             preflight.wait_for_worker(self.client)
             self._survey()
-        self._needs = Needs.of(source, checkpoint)
+        self._needs = Needs.of(_opened_by_workers(source), checkpoint)
         preflight.check_cluster(self.client, self._needs)
 
     def graph(self, work: Work, patches: list[Patch]) -> Graph:
         matrix = work.sweep.matrix
         at_once = self.threads if self.threads < self._most_threads else None
-        needs = replace(self._needs or Needs.of(matrix.source), source=None)  # each task opens that anyway
+        needs = replace(
+            self._needs or Needs.of(_opened_by_workers(matrix.source)), source=None
+        )  # each task opens that anyway
         work = replace(work, guard=Guard(needs, at_once))
-        if not isinstance(matrix.source, MemorySource):
+        if not from_memory(matrix.source):
             return build_graph(work, patches)
         self._send(matrix, patches)
         graph = build_graph(work, patches, {at: future.key for at, future in self._sent.items()})
@@ -103,17 +106,19 @@ class Cluster:
         self.threads = self._most_threads = max((worker["nthreads"] for worker in self.workers.values()), default=1)
 
     def _send(self, matrix: Matrix, patches: list[Patch]) -> None:
-        """Scatter the chunks of an in-memory array that the cluster needs and does not have yet."""
+        """Scatter the chunks of an in-memory array that the cluster needs and does not have yet.
+
+        A view's steps are taken here, so that only what it keeps is sent.
+        """
         source = matrix.source
-        assert isinstance(source, MemorySource)
-        edges = matrix.in_source_order(matrix.rows.edges, matrix.cols.edges)
-        for patch in patches:
-            if new := [at for at in positions(matrix, patch) if at not in self._sent]:
-                boxes = (tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, at, strict=True)) for at in new)
-                with source.open() as read:
-                    chunks = [np.ascontiguousarray(read(box, None), source.dtype) for box in boxes]
-                futures = self.client.scatter(chunks, hash=False, timeout=settings.seconds("worker-timeout"))
-                self._sent.update(zip(new, futures, strict=True))
+        if source is not self._sent_from:  # the row totals are swept from an earlier step of the view
+            self._sent, self._sent_from = {}, source
+        with source.open() as read:
+            for patch in patches:
+                if new := [at for at in positions(matrix, patch) if at not in self._sent]:
+                    chunks = [_to_send(source, read(box_of(matrix, at), None)) for at in new]
+                    futures = self.client.scatter(chunks, hash=False, timeout=settings.seconds("worker-timeout"))
+                    self._sent.update(zip(new, futures, strict=True))
 
     def _forget_lost(self) -> bool:
         """Whether a worker has gone, and with it perhaps some of the chunks that were sent."""
@@ -182,6 +187,18 @@ class _Submission:
             elif time.monotonic() - seen > patience:
                 raise preflight.no_worker(self._client, patience)
         raise CancelledError("The job was cancelled.")
+
+
+def _opened_by_workers(source: Source) -> Source | None:
+    """As much of a source as the workers open for themselves."""
+    return None if from_memory(source) else without_dask(source)
+
+
+def _to_send(source: Source, chunk: Any) -> Any:
+    if source.sparse:
+        return chunk
+    # A view may read a file too, and that reader may use its buffer again.
+    return np.array(chunk, source.dtype, order="C", copy=isinstance(source, Viewed) or None)
 
 
 def receipts_for(graph: Graph) -> dict[Any, Task]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.location import identity
-from dask_sketchy.storage.memory import DaskSource
+from dask_sketchy.storage.memory import DaskSource, MemorySource
 from dask_sketchy.storage.source import Box, Coordinate, Part, Reader, Source
 from dask_sketchy.text import printable
 
@@ -120,6 +120,10 @@ def base_reads(source: Source, box: Box, first: int = 0) -> Iterator[tuple[int, 
 
 def from_dask(source: Source) -> bool:
     return any(isinstance(base, DaskSource) for base in bases(source))
+
+
+def from_memory(source: Source) -> bool:
+    return any(isinstance(base, MemorySource) for base in bases(source))
 
 
 def floating(dtype: np.dtype) -> np.dtype:

@@ -94,7 +94,9 @@ def recorded(indexer: Any) -> Any:
         return {"digest": digest_of(values.astype(str) if values.dtype.kind in "OT" else values), "count": int(count)}
     if values.ndim:
         return [recorded(value) for value in values]
-    if values.dtype.kind in "mM":
+    if values.dtype.kind == "M":  # as text, a date without its time would stand for the whole day
+        return str(values[()] if values != values.astype("M8[s]") else values.astype("M8[s]")[()])
+    if values.dtype.kind == "m":
         return str(values[()])
     value = values.item()
     if isinstance(value, int | str) or (isinstance(value, float) and np.isfinite(value)):

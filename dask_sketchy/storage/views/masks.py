@@ -105,7 +105,7 @@ def _has_first_axis(matrix: Matrix, side: str) -> bool:
     """Whether the axis along which files are joined is on this side."""
     source, rows = matrix.source, matrix.rows.axes
     while isinstance(source, Viewed):
-        source, rows = source.inner, source.rows
+        rows, source = source.rows, source.inner
     return (0 in rows) == (side == "rows")
 
 

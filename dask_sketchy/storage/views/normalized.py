@@ -83,7 +83,7 @@ class Normalized(Viewed):
     def _spans_rows(self, box: Box) -> bool:
         return all(box[axis] == slice(0, self.shape[axis]) for axis in self.cols)
 
-    def _sums(self, values: Any) -> np.ndarray:
+    def _sums(self, values: Any) -> Any:
         """The sum of each row's part in a box, with a length of 1 along the column axes."""
         if self.sparse:
             return np.expand_dims(stripes.line_sums(values, self.rows[0]), self.cols)
@@ -93,9 +93,8 @@ class Normalized(Viewed):
 
     def _sums_of_rows(self, read: Reader, rows: tuple[range, ...]) -> np.ndarray:
         wanted = dict(zip(self.rows, rows, strict=True))
-        across = Side(
-            self.cols, *(tuple(of[axis] for axis in self.cols) for of in (self.shape, self.gatherer.grid.chunks))
-        )  # type: ignore[arg-type]
+        shape, chunks = self.shape, self.gatherer.grid.chunks
+        across = Side(self.cols, tuple(shape[axis] for axis in self.cols), tuple(chunks[axis] for axis in self.cols))
         sums: Any = 0
         for run in across.runs(range(across.blocks), join=False):
             wanted |= zip(self.cols, ranges(run.box), strict=True)  # type: ignore[arg-type]

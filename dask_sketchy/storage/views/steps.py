@@ -40,8 +40,10 @@ def marked(matrix: Matrix, value: Any) -> Matrix:
     return _then(matrix, Marked(source, matrix.rows.axes, mark), step)
 
 
-def select(matrix: Matrix, kind: str, given: Mapping[str, Any], options: dict[str, Any]) -> Matrix:
-    """`kind` is "isel" or "sel"."""
+def select(
+    matrix: Matrix, kind: str, given: Mapping[str, Any], options: dict[str, Any], dropped: Sequence[str] = ()
+) -> Matrix:
+    """`kind` is "isel" or "sel". `dropped` is for a recorded step: a date, once it is text, may keep its axis."""
     if not given:
         return matrix
     source, rows = matrix.source, matrix.rows.axes
@@ -58,9 +60,12 @@ def select(matrix: Matrix, kind: str, given: Mapping[str, Any], options: dict[st
                 own[dim] = indexers.by_label(axes, key, indexer, options)
             elif dim is not None:
                 own[dim] = indexers.by_position(axes, dim, indexer)
+    for own in picks:
+        own |= {dim: int(p[0]) for dim in dropped if not isinstance(p := own.get(dim, 0), int) and len(p) == 1}
     _check_axes_remain(matrix, picks[0])
-    step = {"step": kind, "indexers": {key: indexers.recorded(value) for key, value in given.items()}}
+    step: dict[str, Any] = {"step": kind, "indexers": {key: indexers.recorded(given[key]) for key in given}}
     step |= {name: indexers.recorded(value) for name, value in options.items()} | {"rows": list(rows)}
+    step["dropped"] = sorted({dim for own in picks for dim, pick in own.items() if isinstance(pick, int)})
     if isinstance(source, SideBySide):
         return _then(matrix, _select_in_each(source, picks[0], picks[1:]), step)
     flat = {(source.dims or ())[-1]: _flat_columns(matrix, picks[1:])} if any(picks[1:]) else {}
@@ -109,7 +114,7 @@ def _then(matrix: Matrix, source: Source, step: dict[str, Any], rows: tuple[int,
     """The matrix of a new source. Where a selection has dropped every row axis, the default rows apply again."""
     source.steps = (*matrix.source.steps, step)
     view = Matrix(source, source.fixed_rows or (matrix.rows.axes if rows is None else rows) or None)
-    view.rows_given, view.origin = matrix.rows_given, matrix.origin
+    view.rows_given, view.origin = matrix.rows_given and view.rows_given, matrix.origin
     return view
 
 
@@ -123,7 +128,7 @@ def _check_axes_remain(matrix: Matrix, picks: Picks) -> None:
     rows, cols = (
         [a for a in side.axes if not isinstance(picks.get(names[a]), int)] for side in (matrix.rows, matrix.cols)
     )
-    may_choose_again = not matrix.rows_given and matrix.source.fixed_rows is None and len(cols) >= 2
+    may_choose_again = matrix.source.fixed_rows is None and len(cols) >= 2
     if not cols or not (rows or may_choose_again):
         dim = names[(matrix.rows if cols else matrix.cols).axes[0]]
         raise ValueError(
