@@ -113,7 +113,7 @@ def _part_names(names: Iterable[str]) -> list[str]:
     """For each dataset, an ending of its own for the names of its arrays."""
     chosen: list[str] = []
     for name in names:
-        base = _legal(name.strip("/").replace(" ", "_"))
+        base = _legal(name.strip("/").replace(" ", "_")) or "_"
         ending = _unused(base.casefold(), {known.casefold() for known in chosen}).removeprefix(base.casefold())
         chosen.append(base + ending)
     return chosen

@@ -41,10 +41,10 @@ def load(path: str | os.PathLike[str]) -> Result:
         if saved is None or not _is_result(saved):
             damaged = "its zarr.json is damaged" if local.is_dir() else "it is damaged"
             raise DataError(f"{shown} is not a saved result, or {damaged}; give what `save` or `--out` wrote.")
-        if (version := saved.attrs.get("format_version")) != dataset.FORMAT_VERSION:
+        if (version := saved.attrs.get("format_version")) not in range(1, dataset.FORMAT_VERSION + 1):
             raise DataError(
-                f"{shown} has format version {version!r}, and this release reads version {dataset.FORMAT_VERSION}; "
-                "upgrade dask-sketchy."
+                f"{shown} has format version {version!r}, and this release reads versions 1 to "
+                f"{dataset.FORMAT_VERSION}; upgrade dask-sketchy."
             )
         try:
             return Result(**dataset.fields(saved))

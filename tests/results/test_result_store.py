@@ -171,7 +171,7 @@ def edit(file, change):
         (lambda r: (r / "zarr.json").write_text("[]"), "zarr.json is damaged"),
         (lambda r: edit(r / "U/zarr.json", lambda m: m.update(shape=[7, 2])), r"U has shape \(7, 2\)"),
         (lambda r: edit(r / "zarr.json", lambda m: m["attributes"].pop("norm")), "'norm' is missing"),
-        (lambda r: edit(r / "zarr.json", lambda m: m["attributes"].update(format_version=2)), "version 2.*upgrade"),
+        (lambda r: edit(r / "zarr.json", lambda m: m["attributes"].update(format_version=3)), "version 3.*upgrade"),
     ],
 )
 def test_damage_is_refused(saved, damage, message):
