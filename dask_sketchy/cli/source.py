@@ -2,11 +2,16 @@
 
 import argparse
 import json
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dask_sketchy.storage.matrix import Matrix
+
+# The colons within a time of day do not end it.
+_LABEL = re.compile(r"(-?\d{1,4}-\d\d?-\d\d?[T ]\d\d?(?::\d\d(?![\d-])){0,2}(?:\.\d+)?|[^:]*):")
 
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +21,7 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SOURCE",
         help="a file, a store or a URL; several, or a pattern, are joined along the first axis",
     )
-    parser.add_argument("--dataset", metavar="NAME", help="which array, where the file holds several")
+    add_dataset_argument(parser)
     add_stack_argument(parser)
     parser.add_argument(
         "--rows", type=_axes, metavar="AXES", help="the axes that form the rows, such as 0,1 or lat,lon"
@@ -28,6 +33,52 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="an fsspec option for URLs, such as anon=true; or a JSON object of them, or @FILE that holds one",
     )
+    add_view_arguments(parser)
+
+
+def add_dataset_argument(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--dataset",
+        action=_OneOrSeveral,
+        metavar="NAME",
+        help="which array, where the file holds several; repeat it to set arrays side by side",
+    )
+
+
+def add_view_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a view of the source", "The steps apply in the order written.")
+    group.add_argument("--missing-value", type=_number, metavar="V", help="read this value as missing, before any step")
+    flags: dict[str, dict[str, Any]] = {
+        "--select": {
+            "metavar": "AXIS=LABELS",
+            "type": _selection,
+            "help": "keep a range, a list or one label, as in time=2000:2010, gene=CD4,CD8A or level=500; "
+            "an axis with no coordinate takes positions",
+        },
+        "--rows-where": {"metavar": "MASK", "help": "keep the rows where this variable of the file is true"},
+        "--columns-where": {"metavar": "MASK", "help": "keep the columns where this variable of the file is true"},
+        "--normalize": {"metavar": "TOTAL", "type": float, "help": "scale each row to this sum, such as 1e4"},
+        "--log1p": {"nargs": 0, "help": "take log(1 + x) of each value"},
+    }
+    for flag, options in flags.items():
+        group.add_argument(flag, action=_Step, dest="view", default=(), **options)
+
+
+class _OneOrSeveral(argparse.Action):
+    """Keeps one name as it is, and several as a list."""
+
+    def __call__(self, parser: Any, args: argparse.Namespace, name: Any, flag: str | None = None) -> None:
+        earlier = getattr(args, self.dest)
+        setattr(
+            args, self.dest, name if earlier is None else [*([earlier] if isinstance(earlier, str) else earlier), name]
+        )
+
+
+class _Step(argparse.Action):
+    """Keeps the steps of every flag in one sequence."""
+
+    def __call__(self, parser: Any, args: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        args.view = (*args.view, (self.option_strings[0], value))
 
 
 def add_stack_argument(parser: "argparse._ActionsContainer") -> None:
@@ -37,7 +88,74 @@ def add_stack_argument(parser: "argparse._ActionsContainer") -> None:
 def open_source(args: argparse.Namespace) -> "Matrix":
     from dask_sketchy.storage.opening import open_matrix
 
-    return open_matrix(args.source, args.dataset, args.rows, storage_options(args), stack=args.stack)
+    return viewed(open_matrix(args.source, args.dataset, args.rows, storage_options(args), stack=args.stack), args)
+
+
+def asks_for_view(args: argparse.Namespace) -> bool:
+    return bool(args.view) or args.missing_value is not None
+
+
+def viewed(matrix: "Matrix", args: argparse.Namespace) -> "Matrix":
+    """The matrix after the steps that the flags ask for."""
+    from dask_sketchy.storage.opening import open_matrix
+
+    matrix = open_matrix(matrix, missing_value=getattr(args, "missing_value", None))
+    for flag, value in getattr(args, "view", ()):
+        match flag:
+            case "--select":
+                matrix = _selected(matrix, *value)
+            case "--rows-where":
+                matrix = matrix.where(rows=value)
+            case "--columns-where":
+                matrix = matrix.where(columns=value)
+            case "--normalize":
+                matrix = matrix.normalize(value)
+            case "--log1p":
+                matrix = matrix.log1p()
+    return matrix
+
+
+def _selected(matrix: "Matrix", key: str, text: str) -> "Matrix":
+    """The coordinate tells whether a word is a number, a date or a name."""
+    from dask_sketchy.storage.axes import decoded
+    from dask_sketchy.storage.views.steps import selectable
+
+    coord = next((axes.coords[key] for axes in selectable(matrix) if key in axes.coords), None)
+    labels = None if coord is None else decoded(coord).values
+    if labels is not None and labels.dtype.kind == "U" and text in labels:  # a name may hold a colon or a comma
+        return matrix.sel({key: text})
+
+    def label(word: str) -> Any:
+        return _number_or_text(word) if labels is None or labels.dtype.kind in "iuf" else word
+
+    if len(ends := [end.strip() for end in _LABEL.findall(f"{text}:")]) > 1 and "," not in text:
+        if len(ends) > 3:
+            raise ValueError(f"--select got {text!r} for {key!r}; write a range as START:STOP or START:STOP:STEP.")
+        start, stop = (label(end) if end else None for end in ends[:2])
+        return matrix.sel({key: slice(start, stop, _number_or_text(ends[2]) if any(ends[2:]) else None)})
+    several = [label(word.strip()) for word in text.split(",") if word.strip()]
+    return matrix.sel({key: several if "," in text else several[0]})
+
+
+def _selection(text: str) -> tuple[str, str]:
+    key, _, labels = text.partition("=")
+    if not key.strip() or not labels.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not AXIS=LABELS; give one such as time=2000:2010")
+    return key.strip(), labels.strip()
+
+
+def _number(text: str) -> int | float:
+    """A whole number stays exact, however large it is."""
+    if isinstance(number := _number_or_text(text), str):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number; give one such as -999")
+    return number
+
+
+def _number_or_text(text: str) -> int | float | str:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def storage_options(args: argparse.Namespace) -> dict[str, Any]:
