@@ -85,7 +85,7 @@ def test_any_chain_equals_numpys(seed, kind, datasets, chain):
                 dims, rows = [[name for name in own if name != dim] for own in dims], rows - (axis < rows)
             continue
         if step == "where":
-            down, across = (random.random(n) < random.choice([0.4, 0.8, 1]) for n in expected.shape)
+            down, across = (random.random(n) < random.choice([0, 0.5, 0.8, 1]) for n in expected.shape)
             down[0] = across[-1] = True
             matrix, expected = matrix.where(down, across), np.where(np.outer(down, across), expected, np.nan)
         elif step == "normalize":

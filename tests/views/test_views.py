@@ -69,6 +69,7 @@ def test_unnamed_axes_keep_their_names_when_one_is_dropped():
         (lambda A: A.sel(time=slice(2000, 2001)), "Write dates as text"),
         (lambda A: A.sel(lat=slice(10, 40)), "from 50.0 to 0.0.*higher end first"),
         (lambda A: A.sel(lon=[10, 15]), "15 is not found.*from 0.0 to 70.0.*nearest"),
+        (lambda A: A.sel(lon=slice("10", "9")), "is text, but the labels are numbers"),
         (lambda A: A.isel(lon=8), "8 positions, 0 to 7"),
         (lambda A: A.isel(lon=[]), "selects nothing"),
         (lambda A: A.isel(lon=[0.5]), "use sel"),
@@ -233,6 +234,16 @@ def test_a_checkpoint_of_one_view_is_refused_for_another(path, tmp_path):
             sk.svd(other, 24, checkpoint=tmp_path)
     expected = np.where(odd[:, None], as_matrix(winds().u), np.nan)
     np.testing.assert_allclose(rebuilt(sk.svd(A.where(rows=odd), 24, checkpoint=tmp_path)), expected)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize("kept", [2, 12])
+def test_sparse_counts_are_summed_before_they_are_masked(layout, kept):
+    counts, keep = scipy.sparse.coo_array(COUNTS.astype("u2")).asformat(layout), np.arange(16) >= 16 - kept
+    view = Matrix(SparseArraySource(counts)).normalize().log1p().where(columns=keep)
+    assert (view.dtype, view.source.sparse) == (np.float32, layout)
+    np.testing.assert_allclose(values_of(view), np.where(keep, log_normalized(COUNTS), np.nan), rtol=1e-6)
+    np.testing.assert_array_equal(counts.toarray(), COUNTS)
 
 
 def test_row_totals_are_never_kept_between_runs():

@@ -72,6 +72,10 @@ def by_label(axes: Axes, key: str, indexer: Any, options: dict[str, Any]) -> int
     xr = require("xarray", "formats", "Selecting by label")
     labels = decoded(axes.coords[key])
     numbered = xr.DataArray(np.arange(len(labels)), {"label": labels.values}, "label")
+    ends = [indexer.start, indexer.stop] if values is None else values.ravel()[:1].tolist()
+    if labels.dtype.kind in "iuf" and any(isinstance(end, str) for end in ends):  # pandas would compare them as text
+        problem = f"{_shown(indexer)} is text, but the labels are numbers"
+        raise ValueError(_with_labels(problem, axes, key, numbered, indexer))
     try:
         found = numbered.sel(label=indexer.values if hasattr(indexer, "dims") else indexer, **options).values
     except (KeyError, IndexError, TypeError, ValueError, OverflowError) as error:
@@ -146,7 +150,7 @@ def _with_labels(problem: str, axes: Axes, key: str, numbered: Any, indexer: Any
             remedy = "They fall, so give a range within those with its higher end first."
         else:
             remedy = "Give a range within those, with its lower end first."
-        if not is_number:
+        if not is_number and not isinstance(indexer.start if isinstance(indexer, slice) else indexer, str):
             remedy += " Write dates as text, such as '2000-01'."
         elif units := axes.coords[key].attrs.get("units"):
             exists += f" ({units})"
@@ -157,4 +161,4 @@ def _shown(indexer: Any) -> str:
     if isinstance(indexer, slice):
         ends = (indexer.start, indexer.stop, *([] if indexer.step is None else [indexer.step]))
         return "The range " + ":".join("" if end is None else str(end) for end in ends)
-    return "The selection" if np.ndim(indexer) else repr(recorded(indexer))
+    return "The list" if np.ndim(indexer) else repr(recorded(indexer))

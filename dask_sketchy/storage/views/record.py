@@ -49,7 +49,7 @@ def _taken(matrix: Matrix, step: Step) -> Matrix:
         case "isel" | "sel":
             given = {key: _indexer(value, step) for key, value in step["indexers"].items()}
             options = {name: step[name] for name in ("method", "tolerance") if name in step}
-            return take.select(matrix, step["step"], given, options, step["dropped"])
+            return take.select(matrix, step["step"], given, options, step.get("dropped", ()))
         case "where":
             if any("name" not in mask for mask in step["masks"].values()):
                 raise _not_recorded(step)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+FEW_LINES = 0.15  # up to about this share of the lines, SciPy picks their entries faster than a mask does
+
 
 def major_axis(layout: str | None) -> int:
     """The axis whose lines are stored one after another, and along which stripes are cut."""
@@ -36,6 +38,10 @@ def only(stripe: Any, axis: int, mask: np.ndarray) -> Any:
     """The stripe in the same shape, without the entries of the lines that `mask` leaves out."""
     if mask.all():
         return stripe
+    if axis != major_axis(stripe.format) and mask.mean() > FEW_LINES:
+        entries = np.flatnonzero(mask.take(stripe.indices))
+        indptr = entries.searchsorted(stripe.indptr).astype(stripe.indptr.dtype)
+        return type(stripe)((stripe.data.take(entries), stripe.indices.take(entries), indptr), shape=stripe.shape)
     lines = np.flatnonzero(mask).astype(stripe.indices.dtype)
     found = taken(stripe, axis, lines)
     indices, indptr = found.indices, found.indptr
