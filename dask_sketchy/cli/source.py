@@ -122,7 +122,7 @@ def _selected(matrix: "Matrix", key: str, text: str) -> "Matrix":
 
     coord = next((axes.coords[key] for axes in selectable(matrix) if key in axes.coords), None)
     labels = None if coord is None else decoded(coord).values
-    if labels is not None and labels.dtype.kind == "U" and text in labels:  # a name may hold a colon or a comma
+    if labels is not None and labels.dtype.kind in "OU" and text in labels:  # a name may hold a colon or a comma
         return matrix.sel({key: text})
 
     def label(word: str) -> Any:

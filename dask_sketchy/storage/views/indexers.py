@@ -137,7 +137,7 @@ def _with_labels(problem: str, axes: Axes, key: str, numbered: Any, indexer: Any
     is_text, is_number = isinstance(index[0], str), index.dtype.kind in "iuf"
     if is_text:
         wanted = [] if isinstance(indexer, slice) else [str(x) for x in np.ravel(indexer) if x not in index][:1]
-        near = [label for text in wanted for label in difflib.get_close_matches(text, index[:100_000])]
+        near = [label for text in wanted for label in difflib.get_close_matches(text, map(str, index[:100_000]))]
         exists, remedy = (
             f"the labels {listed(dict.fromkeys([*near, *index[:20]]), len(set(index)))}",
             "Choose among those.",
