@@ -194,6 +194,7 @@ class _Outline(Source):
     def __init__(self, source: Source) -> None:
         self.name, self.shape, self.dtype, self.dims = source.name, source.shape, source.dtype, source.dims
         self.sparse, self.stored_values, self.kept = source.sparse, source.stored_values, source.kept
+        self.chunks = source.chunks
         self._is_dask = isinstance(source, DaskSource)
         self._block: Callable[[Box], Any] | None = None
 

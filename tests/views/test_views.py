@@ -273,6 +273,13 @@ def test_a_lazy_graph_finds_the_row_totals_when_it_is_computed():
     assert len(source.boxes) == 2 * 16
 
 
+def test_a_lazy_graph_of_a_dask_array_has_its_row_totals():
+    pca = sk.PCA(3, random_state=0).fit(COUNTS)
+    scores = pca.transform(sk.open_matrix(da.from_array(COUNTS, (5, 4))).normalize().log1p().normalize().log1p())
+    expected = (log_normalized(log_normalized(COUNTS)) - pca.mean_) @ pca.components_.T
+    np.testing.assert_allclose(scores.compute(), expected)
+
+
 def test_only_the_blocks_of_a_dask_array_that_are_needed_are_computed():
     def block(values, block_id=None):
         assert block_id[1] == 1
