@@ -139,7 +139,7 @@ def _with_labels(problem: str, axes: Axes, key: str, numbered: Any, indexer: Any
         wanted = [] if isinstance(indexer, slice) else [str(x) for x in np.ravel(indexer) if x not in index][:1]
         near = [label for text in wanted for label in difflib.get_close_matches(text, map(str, index[:100_000]))]
         exists, remedy = (
-            f"the labels {listed(dict.fromkeys([*near, *index[:20]]), len(set(index)))}",
+            f"the labels {listed(dict.fromkeys([*near, *index.unique()[:20]]), len(set(index)))}",
             "Choose among those.",
         )
     else:
