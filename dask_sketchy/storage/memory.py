@@ -1,12 +1,13 @@
 """Arrays that have no file to reopen: NumPy's, and Dask's."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.source import Box, Reader, Source, native
+from dask_sketchy.storage.stripes import block_stripe, is_sparse
 from dask_sketchy.storage.task_warnings import warn_from_task
 from dask_sketchy.text import printable
 
@@ -58,12 +59,22 @@ def plain(values: np.ndarray) -> np.ndarray:
     return np.asarray(values)
 
 
-def block_values(block: np.ndarray, source: Source) -> np.ndarray:
+def block_values(block: Any, source: Source) -> Any:
     """A block's values in their real type. Dask never checks that against the type that its array declares.
 
     The run was planned for the declared type, so a block is refused if that plan would get its values wrong.
+    The block of a sparse source becomes a stripe, and that of any other source a NumPy array.
     """
-    values, declared = plain(block), source.dtype
+    if not source.sparse and not is_sparse(block):
+        return _as_declared(plain(block), block, source)
+    stripe = block_stripe(source.name, block if is_sparse(block) else plain(block), source.sparse or "csr")
+    _as_declared(stripe.data, block, source)
+    stripe.data = stripe.data.astype(np.result_type(stripe.dtype, source.dtype), copy=False)
+    return stripe if source.sparse else stripe.toarray()
+
+
+def _as_declared(values: np.ndarray, block: Any, source: Source) -> np.ndarray:
+    declared = source.dtype
     if np.can_cast(values.dtype, declared):
         return values
     kind, wider = values.dtype.kind, values.dtype.name

@@ -7,7 +7,6 @@ import hdf5plugin  # noqa: F401  (after netCDF4, h5py would find its Blosc plugi
 import netCDF4
 import numpy as np
 import pytest
-import scipy.sparse
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -249,12 +248,6 @@ def test_an_undecoded_object_is_read_as_it_is_with_a_note(read, tmp_path, values
     assert_array_equal(read(array), values)
     assert "scale_factor" in sk.open_matrix(array).source.notes()[0]
     assert_array_equal(read(tmp_path / "a"), 2 * values)
-
-
-@pytest.mark.parametrize("make", [scipy.sparse.csr_array, scipy.sparse.coo_matrix])
-def test_sparse_is_refused(values, make):
-    with pytest.raises(TypeError, match="only dense arrays"):
-        sk.open_matrix(make(values))
 
 
 def test_what_is_no_array(values):

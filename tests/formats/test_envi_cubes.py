@@ -90,3 +90,13 @@ def test_the_data_file_must_be_there_and_alone(header):
         header.with_suffix(suffix).unlink()
     with pytest.raises(FileNotFoundError, match="no data file"):
         sk.open_matrix(header)
+
+
+@pytest.mark.parametrize(
+    "key", ["data ignore value", "data gain values", "data offset values", "reflectance scale factor"]
+)
+def test_free_text_in_a_field_of_numbers_gets_a_note(read, header, key):
+    header.write_text(f"{header.read_text()}{key} = {{none since 7}}\n")
+    assert_array_equal(read(header), CUBE.reshape(3, -1))
+    (note,) = sk.open_matrix(header, rows=0).notes()
+    assert key in note

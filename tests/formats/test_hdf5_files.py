@@ -90,10 +90,7 @@ def test_h5ad_means_x(read, tmp_path, values):
     with h5py.File(tmp_path / "a.h5ad", "w") as file:
         file.attrs["encoding-type"] = "anndata"
         file["X"], file["obsm/pca"] = values, values[:, :2]
-        file.create_group("layers/counts").attrs.update({"encoding-type": "csc_matrix", "shape": values.shape})
     assert_array_equal(read(tmp_path / "a.h5ad"), values)
-    with pytest.raises(TypeError, match=r"a\.h5ad:layers/counts is a sparse matrix, and only dense arrays"):
-        sk.open_matrix(tmp_path / "a.h5ad", "layers/counts")
 
 
 def test_a_truncated_file_is_named(tmp_path, values):

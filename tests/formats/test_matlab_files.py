@@ -41,15 +41,14 @@ def test_text_and_empty_arrays_are_refused(save):
         sk.open_matrix(path, "nothing")
 
 
-def test_sparse_is_refused(tmp_path):
+def test_sparse_logicals_and_zeros(read, tmp_path):
     scipy.io.savemat(tmp_path / "5.mat", {"S": scipy.sparse.eye(4, dtype=bool).tocsc()})
     WRITERS["v7.3"](tmp_path / "7.mat", {"n": 1.0})
     with h5py.File(tmp_path / "7.mat", "a") as file:
-        file["S/jc"] = np.arange(5)
+        file["S/jc"] = np.zeros(6, "u8")
         file["S"].attrs["MATLAB_sparse"] = 4
-    for name in ("5.mat", "7.mat"):
-        with pytest.raises(TypeError, match="only dense arrays"):
-            sk.open_matrix(tmp_path / name, "S")
+    assert_array_equal(read(tmp_path / "5.mat", "S"), np.eye(4))
+    assert_array_equal(read(tmp_path / "7.mat", "S"), np.zeros((4, 5)))
 
 
 def test_a_truncated_file_is_named(read, save, values):

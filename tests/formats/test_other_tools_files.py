@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import dask_sketchy as sk
 
-CAUSES = {"no such dataset": "It holds: ", "a sparse matrix": "only dense arrays", "left marked": "h5clear"}
+CAUSES = {"no such dataset": "It holds: ", "left marked": "h5clear"}
 
 
 @pytest.fixture

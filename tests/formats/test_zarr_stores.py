@@ -149,11 +149,8 @@ def test_bad_metadata_is_refused_by_name(tmp_path, values, changes, complaint):
         sk.open_matrix(tmp_path / "a.zarr")
 
 
-def test_anndata_means_x_and_sparse_is_refused(read, tmp_path, values):
+def test_anndata_means_x(read, tmp_path, values):
     group = zarr.create_group(tmp_path / "g", attributes={"encoding-type": "anndata"})
     group.create_array("X", data=values)
     group.create_array("obsm/pca", data=values[:, :2].copy())
-    group.create_group("layers/counts", attributes={"encoding-type": "csr_matrix", "shape": [23, 17]})
     assert_array_equal(read(tmp_path / "g"), values)
-    with pytest.raises(TypeError, match="only dense arrays"):
-        sk.open_matrix(tmp_path / "g", "layers/counts")

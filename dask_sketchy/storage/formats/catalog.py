@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.errors import DataError, warn
+from dask_sketchy.storage.formats.cf import text
 from dask_sketchy.storage.formats.location import Location
 from dask_sketchy.storage.matrix import MAX_CHUNK_BYTES
 from dask_sketchy.storage.source import Source
@@ -133,7 +134,10 @@ class Catalog(ABC):
 
 def sparse_shape(attributes: Mapping[str, Any]) -> tuple[int, ...] | None:
     """The shape of a group that AnnData marks as a sparse matrix; None for any other group."""
-    if str(attributes.get("encoding-type")) not in ("csr_matrix", "csc_matrix") and "h5sparse_format" not in attributes:
+    if (
+        text(attributes.get("encoding-type")) not in ("csr_matrix", "csc_matrix")
+        and "h5sparse_format" not in attributes
+    ):
         return None
     try:
         return tuple(map(int, attributes.get("shape", attributes.get("h5sparse_shape", ()))))
@@ -168,13 +172,6 @@ def unwritten_note(name: str, written: int, total: int, fill: object) -> list[st
         f"{total - written:,} of the {total:,} chunks of {printable(name)} were never written, and read as the "
         f"fill value ({fill}). Unless they were left out on purpose, the data is incomplete."
     ]
-
-
-def sparse_refusal(name: str) -> TypeError:
-    return TypeError(
-        f"{printable(name)} is a sparse matrix, and only dense arrays are read. "
-        "Make it dense, or use a sparse solver such as scipy.sparse.linalg.svds."
-    )
 
 
 def _listed(entries: list[Entry]) -> str:

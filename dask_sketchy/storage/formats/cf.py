@@ -191,11 +191,11 @@ def _items(attributes: Attributes, name: str) -> list[Any]:
         values = np.ravel([] if given is None else given)
         if values.dtype.kind in "iuf":
             return list(values)
-        return [_number(value) for value in values.tolist()]
+        return [number(value) for value in values.tolist()]
     return [None]
 
 
-def _number(value: Any) -> np.float64 | None:
+def number(value: Any) -> np.float64 | None:
     try:
         return np.float64(float(value))
     except (OverflowError, TypeError, ValueError):

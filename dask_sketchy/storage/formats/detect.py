@@ -11,12 +11,16 @@ from dask_sketchy.storage.formats.location import LocalPath, Location
 from dask_sketchy.storage.formats.media import media_kind
 from dask_sketchy.storage.formats.netcdf3 import Netcdf3Catalog
 from dask_sketchy.storage.formats.npy import NpyCatalog
+from dask_sketchy.storage.formats.sparse import npz, tenx
+from dask_sketchy.storage.formats.sparse.matrix_market import MatrixMarketCatalog, is_matrix_market
 from dask_sketchy.storage.formats.zipped import ZipFolder
 from dask_sketchy.text import printable
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
-FORMATS = "Zarr, HDF5, netCDF, MATLAB (v5 and later), ENVI (with its .hdr beside it) and .npy"
+FORMATS = (
+    "Zarr, HDF5, netCDF, MATLAB (v5 and later), ENVI (with its .hdr beside it), Matrix Market, .npy and SciPy's .npz"
+)
 
 # What people try in vain, and what to tell them.
 REFUSED = {
@@ -44,9 +48,13 @@ def media_of(location: Location) -> str | None:
 
 def _catalog(location: Location) -> Catalog | None:
     if not location.is_file():
-        return _zarr_catalog(location)
+        return _folder_catalog(location)
     # Asked about a folder, a web server may send a page.
-    return _file_catalog(location) or (None if location.listable else _zarr_catalog(location))
+    return _file_catalog(location) or (None if location.listable else _folder_catalog(location))
+
+
+def _folder_catalog(location: Location) -> Catalog | None:
+    return _zarr_catalog(location) or tenx.folder_catalog(location)
 
 
 def _file_catalog(location: Location) -> Catalog | None:
@@ -67,6 +75,8 @@ def _file_catalog(location: Location) -> Catalog | None:
         from dask_sketchy.storage.formats.hdf5 import Hdf5Catalog
 
         return Hdf5Catalog(location)
+    if is_matrix_market(location):
+        return MatrixMarketCatalog(location)
     if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         return None
     header = None if media_kind(location) else header_beside(location)
@@ -89,7 +99,8 @@ def _zarr_catalog(location: Location) -> Catalog | None:
 def _zip_catalog(location: Location) -> Catalog:
     shown = printable(location.name)
     try:
-        catalog = _zarr_catalog(ZipFolder(location))
+        folder = ZipFolder(location)
+        catalog = npz.NpzCatalog(location) if folder.members.keys() >= npz.MEMBERS else _zarr_catalog(folder)
     except DataError:
         raise
     except (zipfile.BadZipFile, EOFError, NotImplementedError, ValueError) as error:
@@ -98,8 +109,8 @@ def _zip_catalog(location: Location) -> Catalog:
         ) from None
     if catalog is None:
         raise DataError(
-            f"{shown} is a zip file that holds no Zarr store; unzip it. An .npz file unzips to .npy files, "
-            "which are read."
+            f"{shown} is a zip file that holds no Zarr store and no sparse matrix; unzip it. NumPy's .npz "
+            "files unzip to .npy files, which are read."
         )
     return catalog
 

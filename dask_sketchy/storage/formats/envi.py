@@ -1,6 +1,5 @@
 """ENVI cubes: a text header beside a file of raw values. Any interleave reads as line × sample × band."""
 
-import codecs
 import math
 import re
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats import cf
 from dask_sketchy.storage.formats.catalog import Catalog, Entry
 from dask_sketchy.storage.formats.location import Location
+from dask_sketchy.storage.formats.plain_text import decode
 from dask_sketchy.storage.formats.raw import RawSource, dense_strides
 from dask_sketchy.storage.source import Coordinate, Source
 from dask_sketchy.text import printable
@@ -44,7 +44,7 @@ class EnviCatalog(Catalog):
         data = self.data or self._data_file()
         stored = RawSource(data, data.name, shape, dtype, offset, dense_strides(shape, dtype, header.order()))
         stored.dims = ("line", "sample", "band")
-        cube = cf.Variable(stored, {"missing_value": header.numbers("data ignore value")})
+        cube = cf.Variable(stored, {"missing_value": header.marks()})
         cube.labels = header.wavelengths()
         cube.remarks = tuple(header.remarks(data.size() - offset - math.prod(shape) * dtype.itemsize))
         return cube
@@ -66,7 +66,7 @@ class EnviCatalog(Catalog):
 
 
 def is_envi_header(head: bytes) -> bool:
-    return _decode(head).lstrip().upper().startswith("ENVI")
+    return decode(head).lstrip().upper().startswith("ENVI")
 
 
 def header_beside(data: Location) -> Location | None:
@@ -79,7 +79,7 @@ class _Header:
     def __init__(self, location: Location) -> None:
         self.shown = printable(location.name)
         self.fields: dict[str, list[str]] = {}
-        content = "\n".join(_decode(bytes(location.read(span=(0, MAX_HEADER_BYTES)) or b"")).splitlines())
+        content = "\n".join(decode(bytes(location.read(span=(0, MAX_HEADER_BYTES)) or b"")).splitlines())
         uncommented = re.sub(r"(?m)^[ \t]*;.*", "", content)
         for key, value in re.findall(r"(?m)^([^=\n]+)=((?:\s*\{[^{}]*\})|.*)", uncommented):
             self.fields.setdefault(" ".join(key.lower().split()), []).append(value.strip().strip("{}").strip())
@@ -105,6 +105,15 @@ class _Header:
             return [float(word) for word in words]
         except ValueError as error:
             raise self._fault(f"has a `{key}` that is not all numbers ({error})") from None
+
+    def items(self, key: str) -> list[np.float64 | None]:
+        """Each word as a number, or None if it is not one. For fields in which people also write remarks."""
+        return [cf.number(word) for word in (self.text(key) or "").replace(",", " ").split()]
+
+    def marks(self) -> list[float]:
+        """The values that are missing. A number inside a remark, as in "none before 2010", is not one."""
+        items = self.items("data ignore value")
+        return [] if None in items else self.numbers("data ignore value")
 
     def shape(self) -> tuple[int, ...]:
         return tuple(self.integer(key, 1) for key in ("lines", "samples", "bands"))
@@ -149,21 +158,14 @@ class _Header:
             yield f"{self.shown} leaves {spare_bytes:,} bytes of its data file undescribed; check its sizes and type."
         if any(self.fields.get("wavelength", ())) and not self.wavelengths():
             yield f"The wavelengths in {self.shown} are not one number for each band, so they are left out."
+        if None in self.items(key := "data ignore value"):
+            yield (
+                f"{self.shown} has `{key} = {printable(self.text(key))[:40]}`, and what is not a number marks nothing "
+                "as missing. If it should, write only the number there."
+            )
         for key, neutral in zip(UNAPPLIED, (1, 1, 0), strict=True):
-            if set(self.numbers(key)) - {neutral}:
+            if set(self.items(key)) - {neutral}:
                 yield f"{self.shown} has `{key}`, which is not applied: values are read as stored."
 
     def _fault(self, what: str) -> DataError:
         return DataError(f"The ENVI header {self.shown} {printable(what)}; correct it in a text editor.")
-
-
-def _decode(data: bytes) -> str:
-    """Text as any editor saved it. Bytes that are not UTF-8 count as Windows-1252; they can only be in labels."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    content = data.decode("utf-8-sig", "surrogateescape").rstrip("\0\x1a")
-    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), content)

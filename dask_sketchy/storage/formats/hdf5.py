@@ -1,4 +1,4 @@
-"""HDF5 files: plain ones, netCDF 4 and AnnData's .h5ad."""
+"""HDF5 files: plain ones, netCDF 4, AnnData's .h5ad and 10x's counts."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,10 +11,11 @@ import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats import cf
-from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
+from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_shape
 from dask_sketchy.storage.formats.hdf5_file import UNUSABLE, attributes_of, fill_of, link_kind, linked_file, open_hdf5
 from dask_sketchy.storage.formats.hdf5_source import decoded_type, hdf5_source
 from dask_sketchy.storage.formats.location import LocalPath, Location, join
+from dask_sketchy.storage.formats.sparse import anndata, tenx
 from dask_sketchy.storage.source import Source
 from dask_sketchy.text import printable
 
@@ -54,16 +55,31 @@ class Hdf5Catalog(Catalog):
             key = name or "/" if self._usable(file, renamed := join(group, RENAMED + last)) is None else renamed
             node = self._follow(file, key, name)
             if isinstance(node, h5py.Group) and self.sparse_shape(node) is not None:
-                raise sparse_refusal(self.label(name))
+                return self.read_sparse(name, attributes_of(node))
             if not isinstance(node, h5py.Dataset) or _is_bare_dimension(attributes := attributes_of(node)):
                 return None
             if self.entry(name, node, attributes).dtype == "unreadable":
                 raise TypeError(
                     f"{printable(self.label(name))} has a type that NumPy cannot hold; choose another array."
                 )
-            if node.file != file:  # reached by an external link
-                return self.read_as(LocalPath.of(node.file.filename), name, _own_key(node), node, attributes)
-            return self.read_as(self.location, name, key, node, attributes)
+            location, key = self._home(file, key, node)
+            return anndata.named(self, name, self.read_as(location, name, key, node, attributes))
+
+    def stored(self, path: str) -> Source | None:
+        with open_hdf5(self.location) as file:
+            if not isinstance(node := self._follow(file, path, path), h5py.Dataset):
+                return None
+            location, key = self._home(file, path, node)
+            return hdf5_source(location, self.label(path), key, node)
+
+    def attributes_at(self, path: str) -> dict[str, Any] | None:
+        with open_hdf5(self.location) as file:
+            return self._attributes_at(file, path)
+
+    def read_sparse(self, name: str, attributes: dict[str, Any]) -> Source:
+        if sparse_shape(attributes) is None:
+            return tenx.tenx_group(self, name)
+        return anndata.sparse_group(self, name, attributes)
 
     def read_as(
         self, location: Location, name: str, key: str, dataset: h5py.Dataset, attributes: dict[str, Any]
@@ -79,7 +95,18 @@ class Hdf5Catalog(Catalog):
         return variable.noting_scaling(key.strip("/"), attributes, partial(self._attributes_at, dataset.file))
 
     def sparse_shape(self, group: h5py.Group) -> tuple[int, ...] | None:
-        return sparse_shape(attributes_of(group))
+        shape = sparse_shape(attributes_of(group))
+        if shape is None and all(link_kind(group, member) == h5py.h5l.TYPE_HARD for member in tenx.MEMBERS):
+            stored = group["shape"]
+            usable = isinstance(stored, h5py.Dataset) and not (stored.external or stored.is_virtual)
+            return tuple(map(int, stored[:][::-1])) if usable and stored.shape == (2,) else ()
+        return shape
+
+    def _home(self, file: h5py.File, key: str, dataset: h5py.Dataset) -> tuple[Location, str]:
+        """The file that holds a dataset, and its path there. An external link may have led to it."""
+        return (
+            (self.location, key) if dataset.file == file else (LocalPath.of(dataset.file.filename), _own_key(dataset))
+        )
 
     def _follow(self, file: h5py.File, key: str, name: str) -> h5py.HLObject | None:
         try:

@@ -1,4 +1,4 @@
-"""Where the chunks of a remote HDF5 dataset lie, so that requests need not wait for h5py's lock."""
+"""Where the chunks of an HDF5 dataset lie, so that reads need not wait for h5py's lock."""
 
 from functools import lru_cache
 from typing import IO, Any

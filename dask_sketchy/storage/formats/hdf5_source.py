@@ -59,6 +59,7 @@ class Hdf5Source(Source):
         self.location, self.name, self.key, self.ours = location, name, key, ours
         self.shape, self.chunks, self.dtype = shape, dataset.chunks, decoded_type(dataset.dtype)
         self.is_plain = _is_plain(dataset) and shape == dataset.shape
+        self.is_unencoded = self.is_plain and dataset.dtype.isnative and not filters_of(dataset)
         self.is_written = dataset.chunks is not None or dataset.id.get_storage_size() > 0
         self.is_virtual, self.is_external = dataset.is_virtual, bool(dataset.external)
         self.fill = fill_of(dataset) if dataset.dtype.kind in "biufc" else 0
@@ -84,6 +85,16 @@ class Hdf5Source(Source):
                 yield partial(self._read_direct, dataset, buffer, Decoder(self.encoding, reuse=True))
             else:
                 yield partial(self._read_sliced, dataset)
+
+    def plain_chunks(self) -> tuple[int, list[int]] | None:
+        """For a vector whose chunks are all stored just as NumPy holds them: their length, and each one's offset."""
+        if not self.is_unencoded or self.is_virtual or self.ours or not self.chunks:
+            return None
+        index = chunk_index(self.location, self.key, self.location.stamp() or self) or {}
+        (length,), size = self.chunks, self.chunks[0] * self.dtype.itemsize
+        if len(index) != count_chunks(self.shape, self.chunks) or any(chunk.size != size for chunk in index.values()):
+            return None
+        return length, [index[start,].byte_offset for start in range(0, self.shape[0], length)]
 
     def identity(self) -> str | None:
         if self.is_external:

@@ -43,7 +43,7 @@ class Flushed(Derived):
         return read(box, out)
 
     def coordinates(self) -> dict[str, Coordinate]:
-        return self.stored.coordinates()
+        return self.stored.coordinates() | super().coordinates()
 
     def identity(self) -> str | None:
         self.flush()

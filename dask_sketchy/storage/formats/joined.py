@@ -3,7 +3,7 @@
 import copy
 import itertools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
@@ -26,7 +26,7 @@ class JoinedSource(Source):
         first = parts[0]
         self.parts = [part for part in parts if part.shape[0]] or [first]
         self.edges = [0, *itertools.accumulate(part.shape[0] for part in self.parts)]
-        self.name = f"{first.name} and {len(parts) - 1} more" if len(parts) > 1 else first.name
+        self.name = joined_name(parts)
         self.shape, self.dims, self.units = (self.edges[-1], *first.shape[1:]), first.dims, first.units
         self.dtype = np.result_type(*{part.dtype for part in parts})
         self.chunks = self._chunks()
@@ -42,10 +42,7 @@ class JoinedSource(Source):
         return identity(*(part.identity() for part in self.parts))
 
     def notes(self) -> list[str]:
-        found = [note for part in self.parts for note in part.notes()]
-        if len(found) > MOST_NOTES:
-            found[MOST_NOTES:] = [f"{len(found) - MOST_NOTES} more such notes on {printable(self.name)} are not shown."]
-        return [*found, *self.remarks]
+        return [*joined_notes(self.name, (part.notes() for part in self.parts)), *self.remarks]
 
     def _chunks(self) -> Chunks | None:
         """No chunk spans two files. The other axes are cut as in the first file that has chunks."""
@@ -78,15 +75,33 @@ class JoinedSource(Source):
 
     def _read_part(self, readers: "_Readers", number: int, box: Box, out: np.ndarray | None) -> np.ndarray:
         part = self.parts[number]
-        try:
+        with naming(part):
             return read_box(part, readers[number], relative(box, self._extent(number)), out)
-        except Exception as error:
-            if part.name in str(error) or isinstance(error, ImportError | MemoryError):
-                raise
-            raise OSError(f"in {part.name}, {error}") from error
 
     def _extent(self, number: int) -> Box:
         return slice(*self.edges[number : number + 2]), *(slice(0, length) for length in self.shape[1:])
+
+
+def joined_name(parts: Sequence[Source]) -> str:
+    return f"{parts[0].name} and {len(parts) - 1} more" if len(parts) > 1 else parts[0].name
+
+
+def joined_notes(name: str, of_parts: Iterable[Sequence[str]]) -> list[str]:
+    found = [note for notes in of_parts for note in notes]
+    if len(found) > MOST_NOTES:
+        found[MOST_NOTES:] = [f"{len(found) - MOST_NOTES} more such notes on {printable(name)} are not shown."]
+    return found
+
+
+@contextmanager
+def naming(part: Source) -> Iterator[None]:
+    """Say in which of the files a read failed."""
+    try:
+        yield
+    except Exception as error:
+        if part.name in str(error) or isinstance(error, ImportError | MemoryError):
+            raise
+        raise OSError(f"in {part.name}, {error}") from error
 
 
 class _Readers:

@@ -10,6 +10,8 @@ from dask_sketchy.storage.axes import Axes, align, conflicts, in_units_of
 from dask_sketchy.storage.formats.join_notes import order_notes, snapshot_notes
 from dask_sketchy.storage.formats.joined import JoinedSource
 from dask_sketchy.storage.formats.rearranged import Aligned, Step
+from dask_sketchy.storage.formats.sparse.joined import join_rows
+from dask_sketchy.storage.formats.sparse.names import Names
 from dask_sketchy.storage.roles import role_of
 from dask_sketchy.storage.source import Coordinate, Source
 from dask_sketchy.text import printable
@@ -33,10 +35,17 @@ class _Join(JoinedSource):
 
 def join(
     parts: Sequence[Source], paths: Sequence[str], *, stack: bool, each: Callable[..., Iterable[Any]] = map
-) -> JoinedSource:
+) -> Source:
     """The parts along their first axis or, with `stack`, along a new one. `each` maps a function over them."""
     for part in parts:
         _check_values(parts[0], part)
+    if stack and (sparse := next((part for part in parts if part.sparse), None)):
+        raise ValueError(
+            f"{printable(sparse.name)} is sparse, and sparse files are only joined by their rows; "
+            "leave out stack=True (--stack)."
+        )
+    if not stack and (any(part.sparse for part in parts) or all(isinstance(part.labels, Names) for part in parts)):
+        return join_rows(parts)
     aligned, files = map(list, zip(*_aligned(parts, each(Axes.of, parts), stack), strict=True))
     notes: list[str] = []
     if stack:

@@ -12,6 +12,7 @@ from dask_sketchy.storage.formats.cf import LABELLING
 from dask_sketchy.storage.formats.held import HeldSource, open_modes
 from dask_sketchy.storage.memory import DaskSource, MemorySource
 from dask_sketchy.storage.source import Coordinate, Source
+from dask_sketchy.storage.sparse import sparse_source
 
 BLOCK_BYTES = 2**24
 
@@ -27,6 +28,8 @@ def labelled_source(array: xarray.DataArray) -> Source:
 
 
 def _values(array: xarray.DataArray, name: str) -> Source:
+    if sparse := sparse_source(array.variable._data, name):
+        return sparse
     if array.chunks is not None:
         return DaskSource(array.data, name)
     if array.variable._in_memory or not array.size or array.dtype.kind not in "biufc":

@@ -53,6 +53,10 @@ class Location(ABC):
     def beside(self, filename: str) -> "Location":
         """Another file in the same folder."""
 
+    def below(self, filename: str) -> "Location | None":
+        """A file in this folder, if it can have a location of its own."""
+        return None
+
     @abstractmethod
     def is_file(self) -> bool: ...
 
@@ -142,6 +146,9 @@ class LocalPath(Location):
 
     def beside(self, filename: str) -> "LocalPath":
         return LocalPath(str(Path(self.path).parent / filename))
+
+    def below(self, filename: str) -> "LocalPath":
+        return LocalPath(str(Path(self.path, filename)))
 
     def is_file(self) -> bool:
         return Path(self.path).is_file()

@@ -1,25 +1,29 @@
 """MATLAB's .mat files, with axes in MATLAB's own order."""
 
+import inspect
 import struct
 import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import h5py
 import numpy as np
 
-from dask_sketchy.storage.formats.catalog import Catalog, Entry, sparse_refusal
+from dask_sketchy.storage.formats.catalog import Catalog, Entry
 from dask_sketchy.storage.formats.derived import Derived
 from dask_sketchy.storage.formats.hdf5 import Hdf5Catalog
 from dask_sketchy.storage.formats.hdf5_file import attributes_of
 from dask_sketchy.storage.formats.hdf5_source import hdf5_source
-from dask_sketchy.storage.formats.location import Location, identity
+from dask_sketchy.storage.formats.location import Location, identity, join
+from dask_sketchy.storage.formats.sparse.in_order import InOrder
+from dask_sketchy.storage.formats.sparse.stored import StoredSparse
 from dask_sketchy.storage.memory import MemorySource
 from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.storage.sparse import Batch, SparseArraySource
 from dask_sketchy.text import printable
 
 INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -28,6 +32,7 @@ CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {name:
 # The numbers that a v5 file gives to its elements and to the classes of its variables.
 MATRIX, COMPRESSED = 14, 15
 SPARSE, OPAQUE = 5, 17
+COMPLEX = 0x800
 V5_CLASSES = {1: "cell", 2: "struct", 4: "char", SPARSE: "sparse", 6: "double", 7: "single", 16: "function"}
 V5_CLASSES |= enumerate((f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")), start=8)
 
@@ -52,6 +57,13 @@ class Mat73Catalog(Hdf5Catalog):
     def sparse_shape(self, group: h5py.Group) -> tuple[int, ...] | None:
         rows = attributes_of(group).get("MATLAB_sparse")
         return None if rows is None else (int(rows), len(group.get("jc", [0])) - 1)
+
+    def read_sparse(self, name: str, attributes: dict[str, Any]) -> Source:
+        data, rows, starts = (self.stored(join(name, part)) for part in ("data", "ir", "jc"))
+        if data is None and rows is None:  # MATLAB writes neither for a matrix of zeros
+            data, rows = MemorySource(np.empty(0)), MemorySource(np.empty(0, np.int64))
+        shape = int(attributes["MATLAB_sparse"]), (starts.shape[0] if starts and starts.shape else 1) - 1
+        return StoredSparse(self.label(name), "csc", shape, [data, rows, starts], spare=True)
 
     def read_as(
         self, location: Location, name: str, key: str, dataset: h5py.Dataset, attributes: dict[str, Any]
@@ -78,6 +90,18 @@ class Mat5Catalog(Catalog):
     format = "MATLAB v5"
 
     def scan(self) -> Iterator[Entry]:
+        return (entry for entry, _ in self._variables())
+
+    def load(self, name: str) -> Any:
+        from scipy.io import loadmat
+
+        # Where SciPy can, it is kept from converting a sparse matrix whose indices have not been checked yet.
+        options = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).parameters else {}
+        with self.blamed(), self.location.stream() as stream:
+            return loadmat(stream, variable_names=[name], **options)[name]
+
+    def _variables(self) -> Iterator[tuple[Entry, tuple[int, int]]]:
+        """Each variable with its flags and, if it is sparse, the number of values that it has room for."""
         with self.location.stream() as stream:
             stream.seek(126)
             order = "<" if stream.read(2) == b"IM" else ">"
@@ -86,18 +110,26 @@ class Mat5Catalog(Catalog):
                 if kind not in (MATRIX, COMPRESSED):
                     raise ValueError(f"it has an element of type {kind} where a variable belongs")
                 end, head = stream.tell() + size, stream.read(min(size, 4096))
-                entry = _entry(zlib.decompressobj().decompress(head, 1024)[8:] if kind == COMPRESSED else head, order)
-                if entry.name:  # the nameless one holds the insides of objects
-                    yield entry
+                header = zlib.decompressobj().decompress(head, 1024)[8:] if kind == COMPRESSED else head
+                if (entry := _entry(header, order)).name:  # the nameless one holds the insides of objects
+                    yield entry, struct.unpack_from(f"{order}II", next(_fields(header, order)).ljust(8, b"\0"))
                 stream.seek(end)
 
     def find(self, name: str) -> Source | None:
         if (entry := next((entry for entry in self.entries if entry.name == name), None)) is None:
             return None
         if entry.dtype == "sparse":
-            raise sparse_refusal(self.label(name))
+            flags, room = next(numbers for found, numbers in self._variables() if found == entry)
+            dtype, entries = np.dtype(complex if flags & COMPLEX else float), partial(self._batches, name)
+            return InOrder(self.label(name), entry.shape, dtype, room, entries, partial(self.stamp, name))
         _check_class(self.label(name), entry)
         return Mat5Source(self, entry)
+
+    def _batches(self, name: str) -> Iterator[Batch]:
+        return SparseArraySource(self.load(name), self.label(name)).batches()
+
+    def stamp(self, name: str) -> str | None:
+        return identity(self.location.stamp(), name)
 
 
 class Mat5Source(MemorySource):
@@ -114,11 +146,8 @@ class Mat5Source(MemorySource):
 
     @cached_property
     def array(self) -> np.ndarray:  # type: ignore[override]
-        from scipy.io import loadmat
-
-        with self.catalog.blamed(), self.catalog.location.stream() as stream:
-            # Whole numbers may be stored in a narrower type than their class.
-            return loadmat(stream, variable_names=[self.key])[self.key].astype(self.dtype, copy=False)
+        # Whole numbers may be stored in a narrower type than their class.
+        return self.catalog.load(self.key).astype(self.dtype, copy=False)
 
     def open(self) -> AbstractContextManager[Reader]:
         with _loading:
@@ -126,7 +155,7 @@ class Mat5Source(MemorySource):
         return super().open()
 
     def identity(self) -> str | None:
-        return identity(self.catalog.location.stamp(), self.key)
+        return self.catalog.stamp(self.key)
 
 
 def _check_class(name: str, entry: Entry) -> None:
@@ -147,7 +176,7 @@ def _entry(header: bytes, order: str) -> Entry:
     name = next(fields).decode("latin1")
     if kind not in CLASSES:
         return Entry(name, shape, kind, kind == "sparse")
-    dtype = np.result_type(CLASSES[kind], np.complex64) if flags & 0x800 else CLASSES[kind]
+    dtype = np.result_type(CLASSES[kind], np.complex64) if flags & COMPLEX else CLASSES[kind]
     return Entry(name, shape, str(dtype), auxiliary=name.startswith("__"))
 
 

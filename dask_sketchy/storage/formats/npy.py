@@ -1,6 +1,7 @@
 """NumPy's .npy files. Only the header is parsed, so objects are never unpickled."""
 
 from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class NpyCatalog(Catalog):
 
     def _header(self) -> tuple[tuple[int, ...], bool, np.dtype, int]:
         with self.location.stream() as stream:
-            if np.lib.format.read_magic(stream) == (1, 0):
-                return *np.lib.format.read_array_header_1_0(stream), stream.tell()
-            return *np.lib.format.read_array_header_2_0(stream), stream.tell()
+            return *npy_header(stream), stream.tell()
+
+
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type. It leaves the stream at the first value."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)

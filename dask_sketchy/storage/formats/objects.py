@@ -15,15 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketchy.storage.formats.catalog import sparse_refusal
+from dask_sketchy.storage.formats.catalog import is_anndata
 from dask_sketchy.storage.formats.cf import PACKING, auxiliary_names
 from dask_sketchy.storage.formats.held import Flushed, HeldSource
 from dask_sketchy.storage.formats.location import LocalPath, Location
 from dask_sketchy.storage.formats.netcdf_objects import attributes_of, netcdf_source
 from dask_sketchy.storage.formats.raw import RawSource
+from dask_sketchy.storage.formats.sparse.objects import anndata_source, group_source
 from dask_sketchy.storage.formats.zipped import ZipFolder
 from dask_sketchy.storage.memory import DaskSource, MemorySource
 from dask_sketchy.storage.source import Source
+from dask_sketchy.storage.sparse import sparse_source
 from dask_sketchy.text import printable
 
 GROUPS = [("h5py", "Group"), ("zarr", "Group"), ("xarray", "Dataset"), ("netCDF4", "Dataset")]
@@ -32,6 +34,15 @@ NO_MARKS = ("nan", "[nan]", "AAAAAAAA+H8=")
 
 
 def object_source(array: Any, dataset: str | None = None) -> Source:
+    if _is(array, "anndata", "AnnData"):
+        return anndata_source(array, dataset, object_source)
+    if _is(array, "anndata.abc", "CSRDataset") or _is(array, "anndata.abc", "CSCDataset"):
+        array = array.group
+    stored_group = _is(array, "h5py", "Group") or _is(array, "zarr", "Group")
+    if stored_group and dataset is None:
+        group = array["X"] if is_anndata(array.attrs, array) and "X" in array else array
+        if sparse := group_source(group, object_source):
+            return sparse
     if any(_is(array, *kind) for kind in GROUPS):
         return object_source(_member(array, dataset))
     if dataset is not None:
@@ -39,9 +50,9 @@ def object_source(array: Any, dataset: str | None = None) -> Source:
     if _is(array, "xarray", "DataArray"):
         from dask_sketchy.storage.formats.labelled import labelled_source
 
-        _check_dense(array.variable._data)
         return _noting_packing(labelled_source(array), array.attrs)
-    _check_dense(array)
+    if sparse := sparse_source(array):
+        return sparse
     if _is(array, "dask.array", "Array"):
         return DaskSource(array)
     if _is(array, "h5py", "Dataset"):
@@ -56,13 +67,6 @@ def object_source(array: Any, dataset: str | None = None) -> Source:
 def _is(thing: Any, module: str, kind: str) -> bool:
     """`isinstance`, without importing a library that the caller has not."""
     return isinstance(thing, getattr(sys.modules.get(module), kind, ()))
-
-
-def _check_dense(array: Any) -> None:
-    kinds = [("scipy.sparse", "sparray"), ("scipy.sparse", "spmatrix"), ("sparse", "SparseArray")]
-    block = array._meta if _is(array, "dask.array", "Array") else array
-    if any(_is(block, *kind) for kind in kinds):
-        raise sparse_refusal(f"The {type(block).__name__}")
 
 
 def _member(group: Any, dataset: str | None) -> Any:
@@ -213,7 +217,7 @@ def _in_memory(array: Any) -> Source:
     if values.dtype == object and values.ndim == 0:
         raise TypeError(
             f"The source is a {type(array).__name__}; give a path, a URL, a list of them, or a NumPy, Dask, "
-            "Zarr, h5py or xarray array."
+            "SciPy, Zarr, h5py or xarray array, or an AnnData object."
         )
     source = MemorySource(values)
     if np.ma.isMaskedArray(values) and values.dtype.kind in "biu":

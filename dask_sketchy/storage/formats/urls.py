@@ -75,6 +75,11 @@ class Url(Location):
         folder = base[: base.rstrip("/").rfind("/") + 1]
         return Url(self._chain.with_link(folder + filename + mark + query), self.options)
 
+    def below(self, filename: str) -> "Url":
+        base, mark, query = self._chain.link.partition("?")
+        folder = base if base.endswith("/") else f"{base}/"
+        return Url(self._chain.with_link(folder + filename + mark + query), self.options)
+
     def is_file(self) -> bool:
         """A web server's page at the address of a folder counts as a file."""
         return self._info.get("type") in ("file", "link")

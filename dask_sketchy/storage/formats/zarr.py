@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.storage.formats import cf
-from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_refusal, sparse_shape
+from dask_sketchy.storage.formats.catalog import Catalog, Entry, is_anndata, sparse_shape
 from dask_sketchy.storage.formats.location import Forbidden, LocalPath, join, natural_key
+from dask_sketchy.storage.formats.sparse import anndata
 from dask_sketchy.storage.formats.zarr_chunks import Metadata
 from dask_sketchy.storage.formats.zarr_source import ZarrSource
 from dask_sketchy.storage.source import Source
@@ -81,16 +82,19 @@ class ZarrCatalog(Catalog):
         if image := None if node.is_array else node.multiscale:
             return self.find(join(name, image["datasets"][0]["path"]))
         if not node.is_array:
-            if sparse_shape(node.attributes) is not None:
-                raise sparse_refusal(self.label(name))
-            return None
+            return None if sparse_shape(node.attributes) is None else anndata.sparse_group(self, name, node.attributes)
         stored = ZarrSource(self.location, self.label(name), name, node.metadata)
         image = (self._parent(name) or Node({}, {})).multiscale
         stored.dims = dimension_names(node, image)
         variable = cf.Variable(stored, _cf_attributes(node, stored, bool(image)), partial(self._neighbour, name))
-        return variable.noting_scaling(name, node.attributes, self._attributes_at)
+        return anndata.named(self, name, variable.noting_scaling(name, node.attributes, self.attributes_at))
 
-    def _attributes_at(self, path: str) -> dict[str, Any] | None:
+    def stored(self, path: str) -> Source | None:
+        if (node := self._node(path)) is None or not node.is_array:
+            return None
+        return ZarrSource(self.location, self.label(path), path, node.metadata)
+
+    def attributes_at(self, path: str) -> dict[str, Any] | None:
         return node.attributes if (node := self._described(path)) else None
 
     def _neighbour(self, path: str, name: str) -> Source | None:

@@ -34,6 +34,8 @@ class ZarrSource(Source):
     """It carries the metadata that was checked, so a task reads nothing but chunks."""
 
     chunkwise = True
+    in_matrix = False
+    """Whether this is a vector of a sparse matrix. An unwritten chunk of any other vector gets no warning."""
 
     def __init__(self, location: Location, name: str, path: str, metadata: Metadata) -> None:
         refuse_pickle(printable(name), metadata)
@@ -66,7 +68,7 @@ class ZarrSource(Source):
 
         with borrowed() as buffer:
             yield read
-        if unwritten.is_set() and not self.counted and len(self.shape) > 1:
+        if unwritten.is_set() and not self.counted and (len(self.shape) > 1 or self.in_matrix):
             warn_from_task(
                 f"Some chunks of {printable(self.name)} were never written, and read as the fill value "
                 f"({self.fill}). Unless they were left out on purpose, the data is incomplete."

@@ -1,0 +1,1 @@
+"""Sparse formats, and the names that AnnData and 10x files give to their rows and columns."""
