@@ -1,4 +1,4 @@
-"""Write an array, a video or a folder of images as Zarr, in tiles that suit partial reading."""
+"""Write an array, a video or a folder of images as Zarr, in tiles or stripes that suit partial reading."""
 
 import argparse
 import json
@@ -10,8 +10,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from dask_sketchy.cli.info import largest_chunk, size_text, sparse_facts
 from dask_sketchy.cli.source import add_source_arguments, storage_options
-from dask_sketchy.text import format_bytes, format_shape, format_table
+from dask_sketchy.text import format_shape, format_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,14 +51,18 @@ def run(args: argparse.Namespace) -> None:
     source = matrix.source
     if args.json:
         facts = {"out": args.out, "shape": source.shape, "dtype": source.dtype.name, "dims": source.dims}
-        print(json.dumps(facts | {"chunks": source.chunks, "total_chunks": matrix.total_chunks}, indent=2))
+        facts |= {"chunks": largest_chunk(source), "total_chunks": matrix.total_chunks}
+        print(json.dumps(facts | sparse_facts(source), indent=2))
         return
     dims = f" ({', '.join(source.dims)})" if source.dims else ""
     rows = [f"--rows={','.join(map(str, args.rows))}"] if args.rows else []
     summary = [
         ("wrote", args.out),
-        ("array", f"{format_shape(source.shape)}{dims} {source.dtype}, {format_bytes(matrix.nbytes)}"),
-        ("chunks", f"{matrix.total_chunks:,} of {format_shape(source.chunks or ())}"),
+        (
+            "array",
+            f"{format_shape(source.shape)}{dims} {source.dtype}, {size_text(sparse_facts(source), matrix.nbytes)}",
+        ),
+        ("chunks", f"{matrix.total_chunks:,} of {format_shape(largest_chunk(source) or ())}"),
         ("next", shlex.join(["dask-sketchy", "svd", args.out, *rows, "--rank", str(min(10, *matrix.shape))])),
     ]
     print(format_table(summary))

@@ -3,6 +3,9 @@
 import argparse
 import json
 import math
+import re
+import shutil
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 from dask_sketchy.cli.source import add_source_arguments, open_source, storage_options
@@ -23,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     facts = _facts(args)
-    print(json.dumps(facts, indent=2) if args.json else _as_text(facts))
+    print(json.dumps(facts, indent=2) if args.json else _wrapped(_as_text(facts)))
 
 
 def _facts(args: argparse.Namespace) -> Facts:
@@ -49,14 +52,28 @@ def _array_facts(catalog: "Catalog", entry: "Entry") -> Facts:
         return facts | {"problem": "not numeric"}
     try:
         source = catalog.source(entry.name)
+        # The stripes of a matrix that can only be read in order are not worth loading it for.
+        chunks, sparse = (
+            (None, {}) if getattr(source, "loaded_values", 0) else (largest_chunk(source), sparse_facts(source))
+        )
     except (ImportError, OSError, TypeError, ValueError) as error:
         return facts | {"problem": str(error).replace(printable(catalog.label(entry.name)), "It")}
-    size = math.prod(source.shape) * source.dtype.itemsize
+    size = None if source.sparse else math.prod(source.shape) * source.dtype.itemsize
     decoded = {"shape": source.shape, "decoded_dtype": source.dtype.name, "nbytes": size}
-    return facts | decoded | {"chunks": _chunks(source), "dims": source.dims, "units": source.units}
+    return facts | decoded | {"chunks": chunks, "dims": source.dims, "units": source.units} | sparse
 
 
-def _chunks(source: "Source") -> list[int] | None:
+def sparse_facts(source: "Source") -> Facts:
+    return {"sparse": source.sparse, "stored_values": sum(source.stored_values)} if source.sparse else {}
+
+
+def size_text(facts: Facts, nbytes: int | None) -> str:
+    if "sparse" in facts:
+        return f"{facts['stored_values']:,} stored values ({facts['sparse'].upper()})"
+    return "-" if nbytes is None else format_bytes(nbytes)
+
+
+def largest_chunk(source: "Source") -> list[int] | None:
     return [max(c) if isinstance(c, tuple) else c for c in source.chunks] if source.chunks else None
 
 
@@ -71,6 +88,7 @@ def _matrix_facts(matrix: "Matrix") -> Facts:
         "chunks": matrix.chunks,
         "total_chunks": matrix.total_chunks,
         "notes": matrix.notes(),
+        **sparse_facts(matrix.source),
     }
 
 
@@ -83,6 +101,19 @@ def _as_text(facts: Facts) -> str:
     return f"{printable(facts['source'])} ({facts['format']}{files})\n\n{table}\n\n{ending}"
 
 
+def _wrapped(text: str) -> str:
+    """Long lines broken between words, since a terminal would break them anywhere. A pipe gets them whole."""
+    if not (width := shutil.get_terminal_size((0, 0)).columns):
+        return text
+
+    def wrap(line: str) -> str:
+        label = re.match(r"\S{1,8}  +", line)
+        indent = " " * min(label.end() if label else 2, width // 4)
+        return textwrap.fill(line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+
+    return "\n".join(map(wrap, text.split("\n")))
+
+
 def _array_row(array: Facts) -> tuple[str, ...]:
     decoded = array["decoded_dtype"]
     dims = f"({', '.join(array['dims'])})" if array["dims"] else ""
@@ -91,7 +122,7 @@ def _array_row(array: Facts) -> tuple[str, ...]:
         format_shape(array["shape"]) or "scalar",
         array["dtype"] + (f" → {decoded}" if decoded not in (None, array["dtype"]) else ""),
         format_shape(array["chunks"] or "-"),
-        "-" if array["nbytes"] is None else format_bytes(array["nbytes"]),
+        size_text(array, array["nbytes"]),
         array["problem"] or f"{dims} {array['units'] or ''}".strip(),
     )
     return tuple(map(printable, cells))
@@ -101,7 +132,7 @@ def _matrix_text(matrix: Facts) -> str:
     return format_table(
         [
             ("matrix", matrix["name"]),
-            ("shape", f"{format_shape(matrix['shape'])} {matrix['dtype']}, {format_bytes(matrix['nbytes'])}"),
+            ("shape", f"{format_shape(matrix['shape'])} {matrix['dtype']}, {size_text(matrix, matrix['nbytes'])}"),
             ("rows", ", ".join(matrix["row_dims"] or [f"axis {axis}" for axis in matrix["rows"]])),
             ("chunks", f"{matrix['total_chunks']:,} of {format_shape(matrix['chunks'])}"),
             *(("note", note) for note in matrix["notes"]),

@@ -1,19 +1,23 @@
 """Choosing how to convert a source."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from dask_sketchy.conversion.arrays import write_matrix
 from dask_sketchy.conversion.footage import Footage, Images, Videos
 from dask_sketchy.conversion.frames import Preparation, write_frames
+from dask_sketchy.conversion.sparse import write_anndata
 from dask_sketchy.conversion.store import output_at
 from dask_sketchy.storage.formats.detect import media_of
 from dask_sketchy.storage.formats.location import Location
 from dask_sketchy.storage.formats.media import IMAGE_FOLDER, VIDEO, images_in
-from dask_sketchy.storage.formats.paths import locate
+from dask_sketchy.storage.formats.paths import locate, open_files
 from dask_sketchy.storage.matrix import Matrix, Rows
 from dask_sketchy.storage.opening import open_matrix
+from dask_sketchy.storage.sparse import SparseSource
+from dask_sketchy.text import printable
 
 
 def convert(
@@ -36,16 +40,25 @@ def convert(
         raise ValueError("--dataset and --rows are for arrays, not videos or images; give --rows to svd instead.")
     if footage and stack:
         raise ValueError("--stack is for arrays; images and videos always become one frame to a step, so leave it out.")
-    if not footage:
-        matrix = open_matrix(list(sources), dataset, rows, storage_options, stack=stack)
+    write: Callable[..., object]
+    if footage:
+        write = partial(write_frames, footage, preparation or Preparation())
+    else:
+        # Not `open_matrix`, which would load a sparse matrix that can only be read in order.
+        source = open_files(sources, dataset, storage_options, stack=stack)
         if preparation is not None:
-            raise ValueError(f"--frames, --downscale and --colour are for videos and images, not {matrix.name}.")
-        rows = matrix.rows.axes
-    with output.writing() as draft:
-        if footage:
-            write_frames(footage, preparation or Preparation(), draft, progress=progress)
+            raise ValueError(
+                f"--frames, --downscale and --colour are for videos and images, not {printable(source.name)}."
+            )
+        if isinstance(source, SparseSource):
+            if rows is not None:
+                raise ValueError("A sparse matrix is always written by its own rows; give --rows to svd instead.")
+            write = partial(write_anndata, source)
         else:
-            write_matrix(matrix, draft, progress=progress)
+            matrix = Matrix(source, 0 if stack and rows is None else rows)
+            write, rows = partial(write_matrix, matrix), matrix.rows.axes
+    with output.writing() as draft:
+        write(draft, progress=progress)
     return open_matrix(output.path, rows=rows)
 
 

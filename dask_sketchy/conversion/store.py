@@ -1,4 +1,4 @@
-"""The store that conversion writes: a Zarr group with the array `data` and its coordinates."""
+"""The store that conversion writes: a Zarr group that, for a dense array, has `data` and its coordinates."""
 
 import json
 import math
@@ -51,6 +51,10 @@ def tile_shape(
     return tuple(_even(shape[axis], tile[axis]) for axis in range(len(shape)))
 
 
+def create_root(path: Path, attributes: dict[str, Any]) -> zarr.Group:
+    return zarr.create_group(path, zarr_format=3, attributes=attributes | {MARK: {"format_version": FORMAT_VERSION}})
+
+
 def create_data(
     path: Path,
     shape: tuple[int, ...],
@@ -59,8 +63,8 @@ def create_data(
     dims: tuple[str, ...] | None,
     attributes: dict[str, Any],
 ) -> zarr.Array:
-    zarr.create_group(path, zarr_format=3, attributes={MARK: {"format_version": FORMAT_VERSION}})
-    return _create(path, DATA, shape, tile, dtype, dims, attributes)
+    create_root(path, {})
+    return create_array(path, DATA, shape, tile, dtype, dims, attributes)
 
 
 def write_coordinates(path: Path, data: zarr.Array, coordinates: Mapping[str, Coordinate]) -> None:
@@ -68,14 +72,16 @@ def write_coordinates(path: Path, data: zarr.Array, coordinates: Mapping[str, Co
     storable = {n: c for n, c in coordinates.items() if n != DATA and n.isidentifier() and not n.startswith("__")}
     for name, coordinate in storable.items():
         values = coordinate.values
-        dtype = np.dtypes.StringDType() if values.dtype.kind == "U" else values.dtype
+        dtype = np.dtypes.StringDType() if values.dtype.kind in "OU" else values.dtype
         tile = flat_chunks(values.shape, LARGEST_TILE_BYTES // 8)
-        _create(path, name, values.shape, tile, dtype, coordinate.dims, coordinate.attrs)[...] = values.astype(dtype)
+        create_array(path, name, values.shape, tile, dtype, coordinate.dims, coordinate.attrs)[...] = values.astype(
+            dtype
+        )
     if others := [name for name, coordinate in storable.items() if coordinate.dims != (name,)]:
         data.attrs["coordinates"] = " ".join(others)
 
 
-def _create(
+def create_array(
     path: Path,
     name: str,
     shape: tuple[int, ...],
