@@ -157,8 +157,18 @@ def test_an_unusable_column_is_left_out(tmp_path):
 
 def test_10x_features_of_several_types(tmp_path):
     path = write_10x_folder(tmp_path / "a", A, kinds=["Gene Expression"] * 23 + ["Antibody Capture"] * 2)
-    assert "mix Antibody Capture, Gene Expression" in sk.open_matrix(path).notes()[0]
+    assert "mix 'Antibody Capture', 'Gene Expression'" in sk.open_matrix(path).notes()[0]
     assert coordinates(path)["gene_expression"].tolist() == [True] * 23 + [False] * 2
+
+
+def test_10x_tables_as_spreadsheets_save_them(tmp_path):
+    path = write_10x_folder(tmp_path / "a", A)
+    text = (path / "features.tsv").read_text().replace("gene0", '"gène"').replace(" ", "\xa0") + "\t\t\n"
+    (path / "features.tsv").write_text(text, "utf-16", newline="\r\n")
+    assert coordinates(path)["var"][0] == "gène" and coordinates(path)["gene_expression"].all()
+    (path / "features.tsv").write_text(text, "cp1252")
+    with pytest.warns(sk.SketchyWarning, match="not UTF-8"):
+        assert coordinates(path)["var"][0] == "gène"
 
 
 @pytest.mark.parametrize("kinds", ["csr csr", "csc csc", "csr csc", "dense dense"])

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from dask_sketchy.storage.formats.location import Location
+from dask_sketchy.storage.formats.raw import Runs
 
 Index = dict[tuple[int, ...], Any]
 """HDF5's record of each stored chunk, by its corner."""
@@ -34,6 +35,17 @@ def chunk_index(location: Location, key: str, version: object) -> Index | None:
             if not all(_lies_as_listed(dataset, chunks[number], stream) for number in set(spread.tolist())):
                 return None
     return index
+
+
+@lru_cache(256)
+def vector_runs(location: Location, key: str, version: object, length: int, chunk: int, itemsize: int) -> Runs | None:
+    """A vector's unfiltered chunks, with neighbours in the file joined; None if any was never written."""
+    index, starts = chunk_index(location, key, version) or {}, range(0, length, chunk)
+    if len(index) != len(starts) or any((at,) not in index or index[at,].size != chunk * itemsize for at in starts):
+        return None
+    offsets = np.array([index[at,].byte_offset for at in starts], np.int64)
+    first = np.flatnonzero(np.diff(offsets, prepend=offsets[:1]) != chunk * itemsize)
+    return [*(first * chunk).tolist(), length], offsets[first].tolist()
 
 
 def _lies_as_listed(dataset: h5py.Dataset, chunk: Any, stream: IO[bytes]) -> bool:

@@ -15,10 +15,10 @@ from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding
 from dask_sketchy.storage.formats.hdf5_file import fill_of, filters_of, load_filters, open_hdf5
-from dask_sketchy.storage.formats.hdf5_index import Index, chunk_index
+from dask_sketchy.storage.formats.hdf5_index import Index, chunk_index, vector_runs
 from dask_sketchy.storage.formats.hdf5_virtual import Member, absent_note, members_of
 from dask_sketchy.storage.formats.location import LocalPath, Location, identity
-from dask_sketchy.storage.formats.raw import RawSource
+from dask_sketchy.storage.formats.raw import RawSource, Runs
 from dask_sketchy.storage.grid import box_shape
 from dask_sketchy.storage.source import Box, Reader, Source, native
 from dask_sketchy.text import printable
@@ -86,15 +86,12 @@ class Hdf5Source(Source):
             else:
                 yield partial(self._read_sliced, dataset)
 
-    def plain_chunks(self) -> tuple[int, list[int]] | None:
-        """For a vector whose chunks are all stored just as NumPy holds them: their length, and each one's offset."""
+    def plain_runs(self) -> Runs | None:
+        """Where a vector lies in its file, if all its chunks are stored just as NumPy holds them."""
         if not self.is_unencoded or self.is_virtual or self.ours or not self.chunks:
             return None
-        index = chunk_index(self.location, self.key, self.location.stamp() or self) or {}
-        (length,), size = self.chunks, self.chunks[0] * self.dtype.itemsize
-        if len(index) != count_chunks(self.shape, self.chunks) or any(chunk.size != size for chunk in index.values()):
-            return None
-        return length, [index[start,].byte_offset for start in range(0, self.shape[0], length)]
+        version = self.location.stamp() or self
+        return vector_runs(self.location, self.key, version, self.shape[0], self.chunks[0], self.dtype.itemsize)
 
     def identity(self) -> str | None:
         if self.is_external:

@@ -23,6 +23,11 @@ def decode(data: bytes) -> str:
     return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), content)
 
 
+def is_guessed(data: bytes) -> bool:
+    """Whether `decode` has to assume Windows-1252 for some of these bytes."""
+    return _encoding(data) == "utf-8-sig" and data.decode(errors="ignore").encode() != data
+
+
 @contextmanager
 def unpacked(location: Location) -> Iterator[Any]:
     """The file's bytes as a stream, without its gzip or bzip2 compression."""

@@ -13,6 +13,9 @@ from dask_sketchy.text import printable
 
 REQUEST_BYTES = 2**22
 
+Runs = tuple[list[int], list[int]]
+"""A vector as runs of adjacent bytes: the entry that starts each run and then the length, and each run's offset."""
+
 
 class RawSource(Source):
     """Entry `i` lies at byte `offset + i · strides`. Each read maps only its own span, and then lets go."""
@@ -39,6 +42,11 @@ class RawSource(Source):
 
     def identity(self) -> str | None:
         return identity(self.location.stamp(), self.shape, self.stored.str, self.offset, self.strides)
+
+    def plain_runs(self) -> Runs | None:
+        """Where a vector lies in its file, if it is stored just as NumPy holds it."""
+        plain = self.stored.isnative and self.strides == (self.stored.itemsize,)
+        return ([0, self.shape[0]], [self.offset]) if plain else None
 
     def _read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
         start = self._byte([part.start for part in box])

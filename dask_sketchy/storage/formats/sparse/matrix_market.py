@@ -149,9 +149,12 @@ def _table(header: _Header, lines: list[str], first: int) -> np.ndarray:
 
 
 def _parsed(lines: list[str]) -> np.ndarray | None:
-    """Everything is read as floats, since R writes even an index as `1e+05`. Fortran writes `1D+05`."""
+    """Everything is returned as floats, since R writes even an index as `1e+05`. Fortran writes `1D+05`."""
     if not any(line.partition("%")[0].strip() for line in lines):
         return np.empty((0, 0))
+    if not "".join(lines).encode().translate(None, b"0123456789 \t"):  # counts are quicker to parse as integers
+        with suppress(OverflowError, ValueError):
+            return np.loadtxt(lines, np.int64, ndmin=2).astype(float)
     for spelled in (lines, (line.replace("D", "e").replace("d", "e") for line in lines)):
         with suppress(ValueError):
             return np.loadtxt(spelled, comments="%", ndmin=2)

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from dask_sketchy.errors import DataError
+from dask_sketchy.errors import DataError, warn
 from dask_sketchy.storage.formats.catalog import Catalog, Entry
 from dask_sketchy.storage.formats.location import Location, join
-from dask_sketchy.storage.formats.plain_text import decode, unpacked
+from dask_sketchy.storage.formats.plain_text import decode, is_guessed, unpacked
 from dask_sketchy.storage.formats.sparse import names
 from dask_sketchy.storage.formats.sparse.anndata import Tree, read_vector
 from dask_sketchy.storage.formats.sparse.matrix_market import MatrixMarketCatalog, is_matrix_market
@@ -22,7 +22,6 @@ from dask_sketchy.text import printable
 
 MEMBERS = ("barcodes", "indptr", "shape")
 """What marks a group of an HDF5 file as 10x's."""
-GENES = "Gene Expression"
 MAX_TABLE_BYTES = 2**30
 
 # scanpy's name for each column, and its dataset in version 3 and in version 2.
@@ -49,13 +48,21 @@ class _Features(names.Names):
         for column, values in super()._usable(axis):
             yield column, values
             if column == "feature_types":
-                yield "gene_expression", values == GENES
+                yield "gene_expression", _are_genes(values)
 
     def attach(self, source: Source) -> Source:
         if len(kinds := np.unique(self.table(1).get("feature_types", [])).tolist()) > 1:
-            advice = ' To keep only the genes, use where(columns="gene_expression").' if GENES in kinds else ""
-            source.remarks += (printable(f"The columns of {source.name} mix {', '.join(kinds)}.{advice}"),)
+            advice = (
+                ' To keep only the genes, use where(columns="gene_expression").'
+                if _are_genes(np.array(kinds)).any()
+                else ""
+            )
+            source.remarks += (printable(f"The columns of {source.name} mix {', '.join(map(repr, kinds))}.{advice}"),)
         return super().attach(source)
+
+
+def _are_genes(kinds: np.ndarray) -> np.ndarray:
+    return np.array([kind.lower().split() == ["gene", "expression"] for kind in kinds.tolist()], bool)
 
 
 class _GroupNames(_Features):
@@ -144,6 +151,8 @@ def _rows(file: Location) -> list[list[str]]:
         content = stream.read(MAX_TABLE_BYTES + 1)
     if len(content) > MAX_TABLE_BYTES:
         raise DataError(f"{printable(file.name)} holds over {MAX_TABLE_BYTES:,} bytes, the limit; split the matrix.")
+    if is_guessed(content):
+        warn(f"{printable(file.name)} is not UTF-8, and is read as Windows-1252. Check its names, or save it as UTF-8.")
     lines = csv.reader(io.StringIO(decode(content), newline=None), delimiter="\t")
     rows = ([field.strip() for field in fields] for fields in lines)
     return [row for row in rows if any(row)]

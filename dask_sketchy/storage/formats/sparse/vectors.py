@@ -4,13 +4,12 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
-from dask_sketchy.storage.formats.boxes import read_box
+from dask_sketchy.storage.formats.boxes import between, read_box
 from dask_sketchy.storage.formats.location import LocalPath
-from dask_sketchy.storage.formats.raw import RawSource
+from dask_sketchy.storage.formats.raw import Runs
 from dask_sketchy.storage.source import Reader, Source
 from dask_sketchy.storage.sparse import Slicer
 
@@ -18,41 +17,27 @@ from dask_sketchy.storage.sparse import Slicer
 @contextmanager
 def slicer(vector: Source) -> Iterator[Slicer]:
     """Open a 1-D source for one thread."""
-    if plain := _plain_bytes(vector):
-        path, length, offsets = plain
-        with io.FileIO(path) as file:
-            yield partial(_from_file, file, vector.dtype, length, offsets)
+    # Plain bytes in a local file are read straight into the new array, which needs neither h5py nor its lock.
+    local = isinstance(location := getattr(vector, "location", None), LocalPath) and vector.shape[0]
+    if location and local and hasattr(vector, "plain_runs") and (runs := vector.plain_runs()):
+        with io.FileIO(location.path) as file:
+            yield partial(_from_file, file, vector.dtype, runs)
         return
     with vector.open() as read:
         in_turn = vector.chunkwise and vector.concurrency == 1
         yield _Chunks(vector, read).slice if in_turn else partial(_from_box, vector, read)
 
 
-def _plain_bytes(vector: Source) -> tuple[str, int, Any] | None:
-    """For values that lie in a local file just as NumPy holds them: the path, a chunk's length, and each one's offset.
-
-    They are read straight into the new array, which needs neither h5py nor its lock.
-    """
-    if not isinstance(location := getattr(vector, "location", None), LocalPath) or not vector.shape[0]:
-        return None
-    if isinstance(vector, RawSource):
-        return (location.path, vector.shape[0], [vector.offset]) if vector.stored.isnative else None
-    found = vector.plain_chunks() if hasattr(vector, "plain_chunks") else None
-    return found and (location.path, *found)
-
-
-def _from_file(file: io.FileIO, dtype: np.dtype, length: int, offsets: Any, start: int, stop: int) -> np.ndarray:
-    values = np.empty(stop - start, dtype)
-    left, at = values.view(np.uint8).data, start
-    while len(left):
-        number, inside = divmod(at, length)
-        count = min(length - inside, stop - at)
-        file.seek(offsets[number] + inside * dtype.itemsize)
-        part, left, at = left[: count * dtype.itemsize], left[count * dtype.itemsize :], at + count
-        while len(part):
-            if not (filled := file.readinto(part)):
+def _from_file(file: io.FileIO, dtype: np.dtype, runs: Runs, start: int, stop: int) -> np.ndarray:
+    values, (edges, offsets) = np.empty(stop - start, dtype), runs
+    for run in between(edges, slice(start, stop)) if start < stop else ():
+        first, last = max(edges[run], start), min(edges[run + 1], stop)
+        file.seek(offsets[run] + (first - edges[run]) * dtype.itemsize)
+        left = values[first - start : last - start].view(np.uint8).data
+        while len(left):
+            if not (filled := file.readinto(left)):
                 raise EOFError("the file ends before its values do")
-            part = part[filled:]
+            left = left[filled:]
     return values
 
 
