@@ -19,6 +19,7 @@ def test_singular_values(reference, subtests):
             assert_allclose(found, expected, rtol=1e-3, atol=1e-5 * expected[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore", "error::dask_sketchy.SketchyWarning")
 @pytest.mark.parametrize(
     ("file", "dataset"),

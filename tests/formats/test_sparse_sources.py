@@ -85,9 +85,10 @@ def test_matrix_market_as_people_write_it(tmp_path, encoding):
 
 @pytest.mark.parametrize("kind", ["csr_array", "csc_matrix", "coo_matrix", "lil_array", "dok_array", "bsr_array"])
 def test_scipy_objects_are_left_as_they_were(kind):
-    array = getattr(scipy.sparse, kind)(A)
-    assert_array_equal(stripes_of(sk.open_matrix(array).source), A)
-    assert_array_equal(array.toarray(), A)
+    for dense in (A, A[3:4]):  # SciPy itself copies a small part of an array, but not the whole of one
+        array = getattr(scipy.sparse, kind)(dense)
+        assert_array_equal(stripes_of(sk.open_matrix(array).source), dense)
+        assert_array_equal(array.toarray(), dense)
 
 
 @pytest.mark.parametrize("chunks", [(20, -1), (-1, 10), (20, 10), ((30, 0, 30), (25,))])
@@ -104,7 +105,9 @@ def test_dask_blocks_that_are_sparse_without_saying_so():
 
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix])
-@pytest.mark.parametrize("form", ["a.h5ad", "a.zarr", "memory", "r", "r+"])
+@pytest.mark.parametrize(
+    "form", ["a.h5ad", "memory", "r", *(pytest.param(form, marks=pytest.mark.slow) for form in ("a.zarr", "r+"))]
+)
 def test_anndata_with_layers_raw_and_names(read, tmp_path, kind, form):
     whole = annotated(kind(A))
     whole.layers["twice"], whole.raw = kind(2 * A), whole.copy()
@@ -205,6 +208,7 @@ def test_files_that_do_not_join(tmp_path):
     assert "does not name its columns" in sk.open_matrix([first, write(tmp_path / "csr.npz", A)]).notes()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["csr.h5ad", "csc.zarr", "a.mtx", "10x"])
 def test_identities_follow_the_files(tmp_path, name):
     path = write(tmp_path / name, A)
