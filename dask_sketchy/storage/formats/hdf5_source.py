@@ -15,10 +15,10 @@ from dask_sketchy.errors import DataError
 from dask_sketchy.storage.formats.catalog import check_chunk, count_chunks, unwritten_note
 from dask_sketchy.storage.formats.codecs import BYTE, Decoder, Encoding
 from dask_sketchy.storage.formats.hdf5_file import fill_of, filters_of, load_filters, open_hdf5
-from dask_sketchy.storage.formats.hdf5_index import Index, chunk_index
+from dask_sketchy.storage.formats.hdf5_index import Index, chunk_index, vector_runs
 from dask_sketchy.storage.formats.hdf5_virtual import Member, absent_note, members_of
 from dask_sketchy.storage.formats.location import LocalPath, Location, identity
-from dask_sketchy.storage.formats.raw import RawSource
+from dask_sketchy.storage.formats.raw import RawSource, Runs
 from dask_sketchy.storage.grid import box_shape
 from dask_sketchy.storage.source import Box, Reader, Source, native
 from dask_sketchy.text import printable
@@ -59,6 +59,7 @@ class Hdf5Source(Source):
         self.location, self.name, self.key, self.ours = location, name, key, ours
         self.shape, self.chunks, self.dtype = shape, dataset.chunks, decoded_type(dataset.dtype)
         self.is_plain = _is_plain(dataset) and shape == dataset.shape
+        self.is_unencoded = self.is_plain and dataset.dtype.isnative and not filters_of(dataset)
         self.is_written = dataset.chunks is not None or dataset.id.get_storage_size() > 0
         self.is_virtual, self.is_external = dataset.is_virtual, bool(dataset.external)
         self.fill = fill_of(dataset) if dataset.dtype.kind in "biufc" else 0
@@ -84,6 +85,13 @@ class Hdf5Source(Source):
                 yield partial(self._read_direct, dataset, buffer, Decoder(self.encoding, reuse=True))
             else:
                 yield partial(self._read_sliced, dataset)
+
+    def plain_runs(self) -> Runs | None:
+        """Where a vector lies in its file, if all its chunks are stored just as NumPy holds them."""
+        if not self.is_unencoded or self.is_virtual or self.ours or not self.chunks:
+            return None
+        version = self.location.stamp() or self
+        return vector_runs(self.location, self.key, version, self.shape[0], self.chunks[0], self.dtype.itemsize)
 
     def identity(self) -> str | None:
         if self.is_external:
