@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dask_sketchy.cli.info import largest_chunk, size_text, sparse_facts
-from dask_sketchy.cli.source import add_source_arguments, storage_options
+from dask_sketchy.cli.source import add_source_arguments, asks_for_view, storage_options, viewed
 from dask_sketchy.text import format_shape, format_table
 
 
@@ -45,6 +45,7 @@ def run(args: argparse.Namespace) -> None:
             stack=args.stack,
             storage_options=storage_options(args),
             preparation=Preparation(start, stop, args.downscale or 1, args.colour) if prepared else None,
+            view=(lambda opened: viewed(opened, args)) if asks_for_view(args) else None,
             overwrite=args.overwrite,
             progress=sys.stderr.isatty(),
         )

@@ -8,7 +8,7 @@ import shutil
 import textwrap
 from typing import TYPE_CHECKING, Any
 
-from dask_sketchy.cli.source import add_source_arguments, open_source, storage_options
+from dask_sketchy.cli.source import add_source_arguments, asks_for_view, open_source, storage_options
 from dask_sketchy.text import format_bytes, format_shape, format_table, printable
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ def _facts(args: argparse.Namespace) -> Facts:
 
     locations = locate(args.source, storage_options(args))
     asked = len(locations) > 1 or args.dataset is not None or args.rows is not None or args.stack
+    asked = asked or asks_for_view(args)
     matrix = _matrix_facts(open_source(args)) if asked else None
     catalog = open_catalog(locations[0])
     arrays = [_array_facts(catalog, entry) for entry in catalog.entries]

@@ -29,6 +29,7 @@ def convert(
     stack: bool = False,
     storage_options: dict[str, Any] | None = None,
     preparation: Preparation | None = None,
+    view: Callable[[Matrix], Matrix] | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Matrix:
@@ -40,6 +41,10 @@ def convert(
         raise ValueError("--dataset and --rows are for arrays, not videos or images; give --rows to svd instead.")
     if footage and stack:
         raise ValueError("--stack is for arrays; images and videos always become one frame to a step, so leave it out.")
+    if footage and view:
+        raise ValueError("--select and the other steps are for arrays; convert first, and give them to svd.")
+    if isinstance(dataset, list):
+        raise ValueError("convert writes one array; give one --dataset at a time.")
     write: Callable[..., object]
     if footage:
         write = partial(write_frames, footage, preparation or Preparation())
@@ -53,9 +58,13 @@ def convert(
         if isinstance(source, SparseSource):
             if rows is not None:
                 raise ValueError("A sparse matrix is always written by its own rows; give --rows to svd instead.")
+            if view:
+                raise ValueError("A sparse matrix is always written whole; give --select and the other steps to svd.")
             write = partial(write_anndata, source)
         else:
             matrix = Matrix(source, 0 if stack and rows is None else rows)
+            if view:  # this matrix knows its file, in which a mask may be named
+                matrix = view(open_matrix(list(sources), dataset, rows, storage_options, stack=stack))
             write, rows = partial(write_matrix, matrix), matrix.rows.axes
     with output.writing() as draft:
         write(draft, progress=progress)

@@ -7,7 +7,7 @@ from itertools import product
 from dask_sketchy.engine import settings
 from dask_sketchy.storage.grid import Band, Side, split
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.memory import DaskSource
+from dask_sketchy.storage.views.base import from_dask
 
 TILE_ENTRIES = 2**22  # enough to hide Python's overhead, and few enough to stay in the last cache
 SMALLEST_TASK = 2**18  # entries
@@ -66,7 +66,7 @@ def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: in
     tasks = min(wanted, entries // SMALLEST_TASK, down * across // least)
     if 2 < tasks < TASKS_WANTED:  # a few heavy tasks must share out evenly among the cores
         tasks -= tasks % 2
-    largest = min(settings.task_size(), DASK_TASK_BYTES if isinstance(matrix.source, DaskSource) else math.inf)
+    largest = min(settings.task_size(), DASK_TASK_BYTES if from_dask(matrix.source) else math.inf)
     tasks = max(1, tasks, min(MOST_TASKS, math.ceil(entries * matrix.dtype.itemsize / largest)))
     # Tasks divide the long side first, so that they do not each hold all of a long factor.
     if matrix.shape[0] >= matrix.shape[1]:
@@ -95,5 +95,5 @@ def largest_tile(matrix: Matrix, patches: list[Patch]) -> tuple[int, int]:
 
 def input_bytes(matrix: Matrix, patches: list[Patch]) -> int:
     """The most that a task is handed as dependencies, which only a Dask array's blocks are."""
-    chunks = max(patch.chunks for patch in patches) if isinstance(matrix.source, DaskSource) else 0
+    chunks = max(patch.chunks for patch in patches) if from_dask(matrix.source) else 0
     return chunks * math.prod(matrix.chunks) * matrix.dtype.itemsize

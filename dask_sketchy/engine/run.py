@@ -21,6 +21,7 @@ from dask_sketchy.engine.progress import Meter, Progress
 from dask_sketchy.engine.reads import ReadLog, Reads
 from dask_sketchy.engine.sweep import Fold, HolesByTile, Outcome, State, Sweep, presence_in
 from dask_sketchy.engine.tasks import Work
+from dask_sketchy.engine.totals import RowTotals
 from dask_sketchy.errors import warn
 from dask_sketchy.operand.probes import Probe
 from dask_sketchy.operand.view import View
@@ -66,6 +67,7 @@ class Run:
                 self._checkpoint.require("memory", self._resumed.limit, self._limit)
         self.seed = self._resumed.seed if self._resumed else drawn
         self._log, self._survey, self._stack = ReadLog(matrix), _Survey(View(matrix)), ExitStack()
+        self._totals = RowTotals(matrix, self.limit)
 
     @property
     def inputs(self) -> PlanInputs:
@@ -79,7 +81,7 @@ class Run:
     @property
     def passes(self) -> float:
         """The sweeping so far, in units of the whole matrix. Unlike `reads`, it counts work from a checkpoint."""
-        return self._meter.done / self.matrix.total_chunks
+        return (self._meter.done - self._totals.chunks_done) / self.matrix.total_chunks
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -103,7 +105,7 @@ class Run:
                 f"{format_bytes(memory)}. {remedy}, or raise `memory`."
             )
         self.executor.threads = max(1, min(self.executor.threads, cost.tasks_within(memory)))
-        self._meter.total = self._meter.done + cost.chunks
+        self._meter.total = self._meter.done + self._totals.chunks_left + cost.chunks
 
     def sweep(
         self,
@@ -120,15 +122,16 @@ class Run:
                 warn(note)
         if not patches:
             return Outcome(fold.start())
-        self._meter.stage(name.replace("_", " "), sum(patch.chunks for patch in patches))
-        outcome, restored = self._outcome(Sweep(name, view.matrix, self.dtype, fold, view.preparation, probe), patches)
+        self._totals.find(self._outcome)
+        matrix = self._totals.given_to(view.matrix)
+        outcome, restored = self._outcome(Sweep(name, matrix, self.dtype, fold, view.preparation, probe), patches)
         self._log.add(view, [patch for number, patch in enumerate(patches) if number not in restored])
         self._survey.add(view, patches, outcome)
         return outcome
 
     def reads(self) -> Reads:
         """What this attempt has read. Work that came from a checkpoint does not count."""
-        return self._log.reads()
+        return self._totals.counted_in(self._log.reads())
 
     def presence(self) -> Presence:
         """Which of the user's rows and columns are present, by what has been read. It refuses unfilled gaps."""
@@ -136,6 +139,7 @@ class Run:
 
     def _outcome(self, sweep: Sweep[State], patches: list[Patch]) -> tuple[Outcome[State], Container[int]]:
         """The sweep's outcome, and the numbers of the patches that an earlier attempt read."""
+        self._meter.stage(sweep.name.replace("_", " "), sum(patch.chunks for patch in patches))
         if self._checkpoint is None:
             return self.executor.run(Work(sweep, buffers=BufferPool()), patches, self._meter.advance).outcome, ()
         saved = self._checkpoint.next_sweep(sweep, patches, self.inputs)

@@ -63,6 +63,7 @@ class Result:
     mean: np.ndarray | None = None
     scale: np.ndarray | None = None
     weights: np.ndarray | None = None
+    clipped_mean: np.ndarray | None = None
     row_weights: np.ndarray | None = None
     value_errors: np.ndarray | None = None
     vector_errors: np.ndarray | None = None

@@ -278,12 +278,13 @@ def _block_lines(source: Source, lengths: list[int], both_axes: Sequence[tuple[i
 
 
 def _check_limits(matrix: Matrix) -> None:
+    stored = matrix.source.stored_values  # only these count in a sparse matrix
     claims = [
         ("rows or columns", max(matrix.shape), MAX_SIDE),
-        ("entries", math.prod(matrix.shape), MAX_ENTRIES),
+        ("entries", sum(stored) if stored else math.prod(matrix.shape), MAX_ENTRIES),
         ("chunks", matrix.total_chunks, MAX_CHUNKS),
         ("chunks along one side", max(matrix.rows.blocks, matrix.cols.blocks), MAX_BLOCKS),
-        ("bytes in one chunk", math.prod(matrix.chunks) * matrix.dtype.itemsize, MAX_CHUNK_BYTES),
+        ("bytes in one chunk", max(stored, default=math.prod(matrix.chunks)) * matrix.dtype.itemsize, MAX_CHUNK_BYTES),
     ]
     for what, claimed, limit in claims:
         if claimed > limit:

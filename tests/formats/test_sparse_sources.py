@@ -264,3 +264,14 @@ def test_info_counts_stored_values_and_wraps_between_words(cli, tmp_path, monkey
     narrow = cli("info", path)[1]
     assert narrow.split() == wide.split() and "stored values (CSC)" in wide
     assert all(len(line) <= 40 or len(line.split()) == 1 for line in narrow.splitlines())
+
+
+@pytest.mark.slow
+def test_objects_on_a_cluster(client):
+    blocks = da.from_array(A, (20, 10)).map_blocks(scipy.sparse.csr_array, meta=scipy.sparse.csr_array(A[:0]))
+    for source in (scipy.sparse.csc_array(A), annotated(scipy.sparse.csr_matrix(A)), blocks):
+        assert_svd(source, A)
+
+
+def test_limits_count_only_stored_values():
+    assert sk.open_matrix(scipy.sparse.eye_array(10**6, format="csr")).shape == (10**6, 10**6)
