@@ -48,6 +48,8 @@ class Result:
         (A − mean) / scale × weights.
     row_weights
         One number for each row, or None. The prepared rows were multiplied by these.
+    clipped_mean
+        With `clip`, the mean of each column after clipping. It is subtracted before the weights apply.
     """
 
     U: np.ndarray | None
@@ -65,6 +67,7 @@ class Result:
     weights: np.ndarray | None = None
     clipped_mean: np.ndarray | None = None
     row_weights: np.ndarray | None = None
+    clipped_mean: np.ndarray | None = None
     value_errors: np.ndarray | None = None
     vector_errors: np.ndarray | None = None
     converged: bool | None = None

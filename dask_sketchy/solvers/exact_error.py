@@ -18,6 +18,7 @@ from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.auto.tiles import multiply, unexplained
+from dask_sketchy.solvers.matching import laid_out_as, oriented
 from dask_sketchy.solvers.moments import measured
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.opening import open_matrix
@@ -85,16 +86,20 @@ def exact_error(
 
 
 def matrix_of(source: Any, result: Result) -> Matrix:
-    """The source, with the rows that the result was computed for."""
-    matrix, labels = open_matrix(source), result._labels
-    if matrix.source.shape == labels.shape:
-        matrix = Matrix(matrix.source, labels.rows)
+    """The source as the matrix that the result was computed for, with its rows and columns in that order."""
+    matrix = oriented(open_matrix(source), result._labels)
     if matrix.shape != result.shape:
         raise ValueError(
             f"The result is of a {format_shape(result.shape)} matrix, but {matrix.name} is "
             f"{format_shape(matrix.shape)}; open it with the same dataset and rows."
         )
-    return matrix
+    # A side of which the result holds nothing may have other labels, as held-out samples do.
+    held = (result.U, result.row_weights), (result.Vt, result.mean, result.scale, result.weights)
+    rows, cols = (any(values is not None for values in side) for side in held)
+    try:
+        return laid_out_as(matrix, result._labels, (rows, cols))
+    except ValueError as error:
+        raise ValueError(f"{error} Give the data that the result was computed from.") from None
 
 
 def _prepared_as_before(run: Run, patches: list[Patch], result: Result) -> View:

@@ -256,12 +256,6 @@ def test_a_bad_count_is_named(n_components):
             getattr(sk.PCA(n_components), method)(np.ones((20, 8)))
 
 
-def test_transposed_features_are_refused():
-    cube = xr.DataArray(decaying((9, 16)).reshape(9, 4, 4), dims=("time", "y", "x"))
-    with pytest.raises(ValueError, match="transpose"):
-        sk.PCA(2).fit(cube).transform(cube.transpose("time", "x", "y"))
-
-
 @pytest.mark.slow
 def test_without_the_extras_the_names_are_there_and_say_what_to_install(tmp_path):
     program = """

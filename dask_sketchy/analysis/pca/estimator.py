@@ -2,6 +2,7 @@
 
 import numbers
 import os
+from dataclasses import replace
 from typing import Any, Self
 
 import dask.array as da
@@ -18,9 +19,11 @@ from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import working_dtype
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import phase
+from dask_sketchy.results.labels import Labels
 from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.auto.stripes import width_for
 from dask_sketchy.solvers.auto.svd import svd
+from dask_sketchy.solvers.matching import fitted_columns, oriented
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import plain
 from dask_sketchy.storage.opening import open_matrix
@@ -88,8 +91,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 f"n_components={count} is more than min(n_samples, n_features)={most}; use {most} or fewer."
             )
         model = self._summarise(matrix, None if fraction else count or most, fraction)
-        self._check_features(X, matrix, reset=True)
-        self._dtype = model.Vt.dtype
+        self._note_features(X, matrix, model)
         return self._adopt(model, len(model.s))
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -101,7 +103,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         count, fraction = self._wanted()
         matrix, first = self._open(X), not self.__sklearn_is_fitted__()
         if not first:
-            self._check_features(X, matrix, reset=False)
+            matrix, columns = self._matched(X, matrix)
         if count is not None and count > matrix.shape[1]:
             raise ValueError(f"n_components={count} is more than n_features={matrix.shape[1]}; use fewer.")
         most = min(_extent(matrix))
@@ -109,10 +111,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             most = min(most, max(STORED_COMPONENTS, 0 if first else len(self._model.s)))
         model = self._summarise(matrix, min(width_for(count), most) if count else most, None)
         if first:
-            self._check_features(X, matrix, reset=True)
-            self._dtype = model.Vt.dtype
+            self._note_features(X, matrix, model)
         else:
-            model = self._model.joined(model)
+            model = self._model.joined(model.reordered(columns))
         if fraction:  # with a margin, for what later batches will make matter
             return self._adopt(model.leading(width_for(model.count_for((1 + fraction) / 2))), _count(model, fraction))
         count = count or len(model.s)
@@ -121,14 +122,14 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """The scores: a NumPy array for an array in memory, and a lazy Dask array for any other source."""
         check_is_fitted(self)
-        matrix = self._open(X)
-        self._check_features(X, matrix, reset=False)
+        matrix, columns = self._matched(X, self._open(X))
+        order = np.argsort(columns)
         spread = self._spread()
         basis = self.components_.T * np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         return scores(
             matrix,
-            basis.astype(np.result_type(self._dtype, working_dtype(matrix.dtype, self.dtype))),
-            self.mean_,
+            basis[order].astype(np.result_type(self._dtype, working_dtype(matrix.dtype, self.dtype))),
+            self.mean_[order],
             fill=one_of(self.missing, "missing", ("raise", "mean")) == "mean",
             lazy=not (in_memory(matrix) or isinstance(X, np.ndarray)),
             memory=settings.memory_limit(self.memory),
@@ -145,6 +146,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"The scores have shape {X.shape}; give one column for each of {self.n_components_}.")
         dtype = np.result_type(X.dtype, self._dtype)
         return X @ (self._spread()[:, None] * self.components_).astype(dtype) + self.mean_.astype(dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept only the names of the features' dimensions."""
+        if "_dims" in state:
+            state = dict(state, _labels=Labels.plain((1, state["n_features_in_"]), "the fit"))
+            state["_earlier_dims"] = state.pop("_dims")
+        super().__setstate__(state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
@@ -183,16 +191,23 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError("Complex data not supported by PCA, as by scikit-learn; use svd with center=True.")
         return matrix
 
-    def _check_features(self, X: Any, matrix: Matrix, reset: bool) -> None:
-        validate_data(self, X if hasattr(X, "columns") else matrix, skip_check_array=True, reset=reset)
+    def _note_features(self, X: Any, matrix: Matrix, model: Model) -> None:
+        validate_data(self, X if hasattr(X, "columns") else matrix, skip_check_array=True, reset=True)
+        self._dtype, self._labels = model.Vt.dtype, _without_samples(Labels.of(matrix))
+        self._earlier_dims: list[str] = []
+
+    def _matched(self, X: Any, matrix: Matrix) -> tuple[Matrix, np.ndarray]:
+        """The matrix with its samples as rows, and the column in which it has each fitted feature."""
+        if matrix.source.dims:
+            matrix = oriented(matrix, self._labels)
+        validate_data(self, X if hasattr(X, "columns") else matrix, skip_check_array=True, reset=False)
         dims = [matrix.source.dims[axis] for axis in matrix.cols.axes] if matrix.source.dims else []
-        if reset:
-            self._dims = dims
-        elif dims != self._dims and sorted(dims) == sorted(self._dims):
+        if dims != self._earlier_dims and sorted(dims) == sorted(self._earlier_dims):
             raise ValueError(
-                f"The features of {matrix.name} run along {dims}, but the PCA was fitted along {self._dims}; "
+                f"The features of {matrix.name} run along {dims}, but the PCA was fitted along {self._earlier_dims}; "
                 "transpose the array."
             )
+        return matrix, fitted_columns(matrix, self._labels)
 
     def _summarise(self, matrix: Matrix, rank: int | None, energy: float | None) -> Model:
         read = PASSES_IN_MEMORY if self.read is None and in_memory(matrix) else self.read
@@ -234,6 +249,13 @@ def _is_source(X: Any) -> bool:
         or (isinstance(X, np.ndarray) and X.ndim > 2)
         or (type(X).__module__.partition(".")[0] in _ARRAY_LIBRARIES and not hasattr(X, "columns"))
     )
+
+
+def _without_samples(labels: Labels) -> Labels:
+    """A fitted model is often shared, so it keeps neither the samples' labels nor the source's path."""
+    features = set(labels.dims_of(labels.cols))
+    coords = {name: coord for name, coord in labels.coords.items() if set(coord.dims) <= features}
+    return replace(labels, name="the fit", coords=coords)
 
 
 def _count(model: Model, fraction: float) -> int:

@@ -55,6 +55,9 @@ class Model:
         Vt[:, self.present] = made_orthonormal((B[:, self.present] / np.where(s > 0, s, 1)[:, None]).T).T
         return Model(s, Vt, mean, self.present, samples, size, math.hypot(self.residual, other.residual))
 
+    def reordered(self, columns: np.ndarray) -> "Model":
+        return replace(self, Vt=self.Vt[:, columns], mean=self.mean[columns], present=self.present[columns])
+
     def leading(self, count: int) -> "Model":
         residual = math.hypot(self.residual, norm(self.s[count:]))
         return replace(self, s=self.s[:count], Vt=self.Vt[:count].copy(), residual=residual)
