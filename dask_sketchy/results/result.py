@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +74,8 @@ class Result:
     filled: float | None = None
     _labels: Labels
     _rows_present: int
+    _gap_means: np.ndarray | None = None
+    """The means that filled the gaps of a matrix that was not centred, and so has no `mean`."""
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.U, self.s, self.Vt))
@@ -97,6 +99,40 @@ class Result:
     def explained_variance_ratio(self) -> np.ndarray:
         """Each component's share of ‖A‖²_F."""
         return (self.s.astype(np.float64) / (self.norm or 1)) ** 2
+
+    def transform(self, source: Any) -> Any:
+        """The scores of a source's rows: they are prepared as the fit's were, and projected on the components.
+
+        Columns are matched by their dimensions' names and coordinates, and any that were not fitted are ignored.
+        The source must have taken the same `normalize` and `log1p` steps as the fit's.
+        Gaps are treated as `missing` was in the fit; with "fit", a row is scored by least squares on the entries
+        that it has. The scores lie along the source's row axes and then `component`. They are a DataArray where the
+        source has labels, and lazy unless it is in memory.
+        """
+        from dask_sketchy.analysis.labelled import for_user
+        from dask_sketchy.analysis.transform import transformed
+
+        return for_user([transformed(self, source)])
+
+    def reconstruct(self, components: int | Sequence[int] | None = None) -> Any:
+        """The approximation, in the source's own shape, axis order and units.
+
+        `components` says how many to use, or lists them, counting from 0. The approximation is a DataArray where the
+        source had labels, and lazy unless that was a NumPy array. Several datasets come back as a Dataset. Wholly
+        missing rows and columns are NaN. The values are those of the view: `normalize` and `log1p` are not undone.
+        """
+        from dask_sketchy.analysis.reconstruction import for_source
+
+        return for_source(self, components)
+
+    def annotate(self, adata: Any) -> None:
+        """Set `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` of an AnnData object, as `scanpy.pp.pca` does.
+
+        Cells and genes are matched by name, if the result has names. Genes that were left out are zero in `PCs`.
+        """
+        from dask_sketchy.analysis.annotation import annotate
+
+        annotate(self, adata)
 
     def to_dask(self, chunks: Any = "auto") -> "dask.array.Array":
         """The M × N approximation as a lazy array, with weights, scaling and centring undone.
@@ -129,14 +165,30 @@ class Result:
 
         save(self, path, overwrite)
 
+    def _preparation(self, new_columns: np.ndarray | None = None) -> Preparation:
+        """The preparation that was fitted. It is harmless in the columns that were left out.
+
+        For new rows, `new_columns` says which column of the fit each of their columns is.
+        """
+        cols = slice(None) if new_columns is None else new_columns
+        means = self._gap_means if self.mean is None else self.mean
+        return Preparation(
+            center=self.mean is not None,
+            scale=self.scale is not None,
+            fill=self.settings.get("missing", "raise") != "raise",
+            weights=None if self.weights is None else self.weights[cols],
+            # With no mean at all, each tile would be scaled by its own moments.
+            mean=(np.zeros(self.shape[1]) if means is None else np.nan_to_num(means))[cols],
+            deviation=None if self.scale is None else np.nan_to_num(self.scale, nan=1)[cols],
+        )
+
     def _unprepared(self, cols: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """L, R and a mean such that these columns of the source are about LR + mean."""
         if self.U is None or self.Vt is None:
             raise ValueError('This result has the vectors of one side only; run svd with vectors="both".')
-        right = Preparation(weights=self.weights, deviation=self.scale).unscaled(
-            self.s[:, None] * self.Vt[:, cols], cols
-        )
-        return self.U, right, None if self.mean is None else self.mean[cols]
+        preparation = self._preparation()
+        right = preparation.unscaled(self.s[:, None] * self.Vt[:, cols], cols)
+        return self.U, right, preparation.mean[cols] if preparation.center and preparation.mean is not None else None
 
     def _summary(self) -> list[tuple[str, str]]:
         return summary.rows(self)

@@ -13,15 +13,14 @@ from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run, working_dtype
 from dask_sketchy.linalg.dense import double, norm, residual_norm
 from dask_sketchy.linalg.qr import orthonormal
-from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.auto.tiles import multiply, unexplained
-from dask_sketchy.solvers.matching import laid_out_as, oriented
+from dask_sketchy.solvers.matching import laid_out_as
 from dask_sketchy.solvers.moments import measured
+from dask_sketchy.solvers.sources import opened, same_view
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.opening import open_matrix
 from dask_sketchy.storage.reading import reading_memory
 from dask_sketchy.text import format_shape
 
@@ -32,12 +31,16 @@ class ResidualFold:
 
     L: np.ndarray
     R: np.ndarray
+    skips_gaps: bool = False
 
     def start(self) -> float:
         return 0.0
 
     def add(self, state: float, tile: Tile) -> float:
-        return math.hypot(state, residual_norm(tile.data, self.L[tile.row_indices], self.R[:, tile.col_indices]))
+        L, R = self.L[tile.row_indices], self.R[:, tile.col_indices]
+        if self.skips_gaps and tile.missing is not None:
+            return math.hypot(state, norm(np.where(tile.missing, 0, tile.data - L @ R)))
+        return math.hypot(state, residual_norm(tile.data, L, R))
 
     def merge(self, states: list[float]) -> float:
         return math.hypot(*states)
@@ -56,11 +59,14 @@ def exact_error(
 
     A is centred, scaled and weighted as it was for the result; a pass comes first if that needs means
     which the result does not hold. With the vectors of one side only, Â is A's projection on them.
+    With missing="fit", only the entries that are present count. A labelled source is matched by its labels.
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; give what a solver or `load` returned.")
     matrix = matrix_of(source, result)
     factors = [np.nan_to_num(side) for side in (result.U, result.Vt) if side is not None]
+    if (fits_gaps := result.settings.get("missing") == "fit") and len(factors) < 2:
+        raise ValueError('With missing="fit", the error needs the vectors of both sides; run svd with vectors="both".')
     if dtype is None:
         dtype = np.result_type(working_dtype(matrix.dtype, None), *factors)
     call = {"method": "exact-error"}
@@ -74,7 +80,7 @@ def exact_error(
         run.reserve(cost, "The factors and tiles", "Use smaller chunks")
         view = _prepared_as_before(run, patches, result)
         if len(factors) == 2:
-            fold = ResidualFold((factors[0] * result.s).astype(run.dtype), factors[1].astype(run.dtype))
+            fold = ResidualFold((factors[0] * result.s).astype(run.dtype), factors[1].astype(run.dtype), fits_gaps)
             outcome = run.sweep("exact_error", fold, patches, view)
             residual, size = outcome.state, outcome.norm
         else:
@@ -86,8 +92,9 @@ def exact_error(
 
 
 def matrix_of(source: Any, result: Result) -> Matrix:
-    """The source as the matrix that the result was computed for, with its rows and columns in that order."""
-    matrix = oriented(open_matrix(source), result._labels)
+    """The source as the matrix that the result was computed for: through its view, and in its order."""
+    steps = result.settings.get("view", ())
+    matrix = same_view(opened(source, result._labels, steps), result._labels, steps)
     if matrix.shape != result.shape:
         raise ValueError(
             f"The result is of a {format_shape(result.shape)} matrix, but {matrix.name} is "
@@ -103,11 +110,13 @@ def matrix_of(source: Any, result: Result) -> Matrix:
 
 
 def _prepared_as_before(run: Run, patches: list[Patch], result: Result) -> View:
-    view = View(run.matrix, Preparation.asked(result.settings, result.weights, run.matrix.dtype))
-    asked, mean, deviation = view.preparation, np.zeros(run.matrix.shape[1]), None
-    if ((asked.center or asked.fill) and result.mean is None) or (asked.scale and result.scale is None):
-        view = measured(run, view, patches)
-        mean, deviation = view.preparation.mean, view.preparation.deviation  # type: ignore[assignment]
-    mean = mean if result.mean is None else np.nan_to_num(result.mean)
-    deviation = deviation if result.scale is None else np.nan_to_num(result.scale, nan=1)
-    return view.with_preparation(replace(view.preparation, mean=mean, deviation=deviation))
+    """The result's preparation, with any means or deviations that it does not hold measured again."""
+    held, asked = result._preparation(), result.settings
+    view = View(run.matrix, replace(held, center=bool(asked.get("center")), scale=bool(asked.get("scale"))))
+    needs_means = asked.get("center") or (asked.get("missing") == "mean" and run.matrix.dtype.kind in "fc")
+    lacks_means = needs_means and result.mean is None
+    if not lacks_means and (held.scale or not asked.get("scale")):
+        return view
+    found = measured(run, view, patches).preparation
+    deviation = held.deviation if held.scale else found.deviation
+    return view.with_preparation(replace(found, mean=found.mean if lacks_means else held.mean, deviation=deviation))

@@ -1,55 +1,88 @@
 """Matching a source or some weights to a matrix's rows and columns: by their labels, where both have them."""
 
-import copy
 import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dask_sketchy.results.labels import Labels
-from dask_sketchy.storage.axes import Alignment, Axes, align, counts_time, in_units_of, same
-from dask_sketchy.storage.formats.rearranged import Aligned
+from dask_sketchy.storage.axes import Axes, align, axis_names, counts_time, in_units_of, same
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.memory import DaskSource, MemorySource
-from dask_sketchy.storage.source import Coordinate, Source
+from dask_sketchy.storage.source import Box, Coordinate, Part, Reader
+from dask_sketchy.storage.views.base import Viewed
+from dask_sketchy.storage.views.gather import compact
+from dask_sketchy.storage.views.selection import Selection
 from dask_sketchy.text import format_shape, printable
 
 
-def has_names(labels: Labels) -> bool:
-    """Whether the dimensions' names are the source's own, and not those that `Labels` makes up."""
-    made_up = set(labels.dims) == {"row", "column"} or all(re.fullmatch(r"axis_\d+", dim) for dim in labels.dims)
-    return not made_up or any(coord.dims for coord in labels.coords.values())
+def has_names(labelled: Labels | Axes | Part) -> bool:
+    """Whether the dimensions' names are the source's own, and not those that `axis_names` makes up."""
+    made_up = all(re.fullmatch(r"row|columns?|axis_\d+", dim) for dim in labelled.dims or ())
+    return not made_up or any(coord.dims for coord in labelled.coords.values())
 
 
-def side_of(labels: Labels, axes: tuple[int, ...], name: str | None = None) -> Axes:
-    """Some of the axes, with the coordinates that lie along them alone."""
-    dims = labels.dims_of(axes)
-    coords = {key: coord for key, coord in labels.coords.items() if coord.dims and set(coord.dims) <= set(dims)}
-    return Axes(name or labels.name, labels.shape_of(axes), dims if has_names(labels) else None, coords)
+def side_of(labelled: Labels | Axes | Part, axes: Sequence[int] | None = None, name: str | None = None) -> Axes:
+    """Some of the axes, or all, with the coordinates that lie along them alone. Made-up names are dropped."""
+    whole = Axes(name or labelled.name, labelled.shape, labelled.dims, labelled.coords)
+    side = whole if axes is None else whole.along(tuple(axes))
+    coords = {key: coord for key, coord in side.coords.items() if coord.dims}
+    return Axes(side.name, side.shape, side.dims if has_names(labelled) else None, coords)
 
 
-def oriented(matrix: Matrix, fitted: Labels) -> Matrix:
-    """The matrix with the columns that the fit had, unless the user chose its rows. The other axes are rows."""
-    own, wanted = Labels.of(matrix), fitted.dims_of(fitted.cols)
-    if matrix.rows_given:
+def oriented(matrix: Matrix, fitted: Labels, steps: Sequence[Mapping[str, Any]] = ()) -> Matrix:
+    """The matrix with the columns that the fit had, unless the user chose its rows. The other axes are rows.
+
+    `steps` are those of the fit's view, which may have dropped some axes.
+    """
+    if matrix.rows_given or matrix.source.fixed_rows or fitted.datasets:
         return matrix
-    if has_names(own) and has_names(fitted) and set(wanted) < set(own.dims):
-        known = [dim for dim in fitted.dims_of(fitted.rows) if dim in own.dims]
-        others = [dim for dim in own.dims if dim not in (*wanted, *known)]
-        return Matrix(matrix.source, tuple(map(own.dims.index, known + others)))
+    own, wanted = Labels.of(matrix), fitted.dims_of(fitted.cols)
+    if has_names(own) and has_names(fitted):
+        if set(wanted) == set(own.dims):
+            return Matrix(_Rearranged(matrix, (None, *range(len(own.dims))), fitted.dims[fitted.rows[0]]), 0)
+        if set(wanted) < set(own.dims):
+            selected = {key for step in steps for key in step.get("indexers", ())}
+            known = [dim for dim in fitted.dims_of(fitted.rows) if dim in own.dims]
+            others = [dim for dim in own.dims if dim not in (*wanted, *known, *selected)]
+            return matrix.with_rows(tuple(map(own.dims.index, known + others)) or None)
     if len(own.shape) == len(fitted.shape) and own.shape_of(fitted.cols) == fitted.shape_of(fitted.cols):
-        return Matrix(matrix.source, fitted.rows)
-    return matrix
+        return matrix.with_rows(fitted.rows)
+    first = next((step["rows"] for step in steps if "rows" in step), None)
+    fits = first and max(first) < len(own.shape) and len(first) < len(own.shape)
+    return matrix.with_rows(first) if fits and not matrix.source.steps else matrix
 
 
-def fitted_columns(matrix: Matrix, fitted: Labels) -> np.ndarray:
-    """For each column of the fit, its number in the matrix."""
-    own = Labels.of(matrix)
-    try:
-        return positions(side_of(own, own.cols), side_of(fitted, fitted.cols, "the fit"))
-    except ValueError as error:
-        raise ValueError(f"{error} Give data with the columns that were fitted.") from None
+def column_positions(own: Labels, fitted: Labels, name: str = "the fit") -> np.ndarray:
+    """For each column of the fit, its number among these. Datasets side by side go by their names."""
+    if not own.datasets or not fitted.datasets:
+        given, wanted = side_of(own, own.cols), side_of(fitted, fitted.cols, name)
+        if not (own.datasets or fitted.datasets) or _is_anonymous(wanted if own.datasets else given):
+            return positions(given, wanted)
+    parts, found = {part.name: part for part in own.datasets}, []
+    for part in fitted.parts:
+        if (ours := parts.get(part.name)) is None:
+            held = [", ".join(part.name for part in labels.datasets) or "one array" for labels in (fitted, own)]
+            raise _refusal(f"There is {held[0]} in {name}, but {held[1]} in {own.name}.")
+        given, wanted = (side_of(side, name=f"{side.name} in {of}") for side, of in ((ours, own.name), (part, name)))
+        found.append(ours.start + positions(given, wanted))
+    return np.concatenate(found)
+
+
+def narrowed(matrix: Matrix, columns: np.ndarray) -> Matrix:
+    """Without the positions along each column axis that hold none of these columns, so that less is read."""
+    if len(columns) == matrix.shape[1]:
+        return matrix
+    along: dict[str, list[np.ndarray]] = {}
+    for part in matrix.parts:
+        own = columns[(columns >= part.start) & (columns < part.columns.stop)] - part.start
+        for dim, places in zip(part.dims, np.unravel_index(own, part.shape), strict=True):
+            along.setdefault(dim, []).append(np.bincount(places, minlength=part.shape[part.dims.index(dim)]) > 0)
+    # One selection applies to every dataset that has the axis, so they must agree on it.
+    agreed = {dim: masks[0] for dim, masks in along.items() if all(np.array_equal(masks[0], m) for m in masks)}
+    return matrix.isel({dim: np.flatnonzero(mask) for dim, mask in agreed.items() if mask.any() and not mask.all()})
 
 
 def goes_by_position(given: Axes, wanted: Axes) -> bool:
@@ -86,32 +119,63 @@ def positions(given: Axes, wanted: Axes, *, broadcast: bool = False) -> np.ndarr
 
 def laid_out_as(matrix: Matrix, fitted: Labels, sides: tuple[bool, bool] = (True, True)) -> Matrix:
     """The matrix with its rows and its columns in the order of the fit's. `sides` says which of the two matter."""
-    own = Labels.of(matrix)
-    order: list[int] = []
-    picks: list[np.ndarray | None] = []
-    for matters, ours, theirs in zip(sides, (own.rows, own.cols), (fitted.rows, fitted.cols), strict=True):
-        given, wanted = side_of(own, ours), side_of(fitted, theirs, "the result")
-        if not matters or _in_order(positions(given, wanted)):
-            order, picks = order + list(ours), picks + [None] * len(ours)
+    own, names = Labels.of(matrix), axis_names(matrix.source, matrix.rows.axes)
+    orders, picks = [own.rows, own.cols], {}
+    for side, theirs in enumerate((fitted.rows, fitted.cols)):
+        if not sides[side]:
+            continue
+        given, wanted = side_of(own, orders[side]), side_of(fitted, theirs, "the result")
+        flat = column_positions(own, fitted, wanted.name) if side else positions(given, wanted)
+        if np.array_equal(flat, np.arange(len(flat))):
+            continue
+        if len(given.shape) == 1:
+            picks[names[orders[side][0]]] = flat
         elif sorted(given.dims or ()) == sorted(wanted.dims or ()):
-            found = dict(zip(given.dims or (), _along_each_axis(given, wanted), strict=True))
-            order += [own.dims.index(dim) for dim in wanted.dims or ()]
-            picks += [None if _in_order(found[dim].ravel()) else found[dim].ravel() for dim in wanted.dims or ()]
+            found = zip(orders[side], _along_each_axis(given, wanted), strict=True)
+            picks |= {names[axis]: index.ravel() for axis, index in found}
+            orders[side] = tuple(map(own.dims.index, wanted.dims or ()))
         else:
             raise _refusal(f"The entries along {given.dims} of {given.name} are not in the order of {wanted.dims}.")
-    if tuple(order) == own.rows + own.cols and all(pick is None for pick in picks):
+    if picks:
+        source = Selection(matrix.source, own.rows, {name: compact(index) for name, index in picks.items()})
+        matrix = Matrix(source, own.rows)
+    if orders == [own.rows, own.cols]:
         return matrix
-    return Matrix(_rearranged(matrix.source, Alignment(tuple(order), tuple(picks))), tuple(range(len(own.rows))))
+    return Matrix(_Rearranged(matrix, orders[0] + orders[1]), tuple(range(len(own.rows))))
+
+
+class _Rearranged(Viewed):
+    """A dense source with its axes in another order. None in that order is a new axis, of length 1, named `new`."""
+
+    def __init__(self, matrix: Matrix, order: tuple[int | None, ...], new: str = "") -> None:
+        super().__init__(inner := matrix.source, matrix.rows.axes)
+        self.order, self.new, self.fixed_rows = order, new, None
+        names = axis_names(inner, self.rows)
+        self.dims = tuple(new if axis is None else names[axis] for axis in order)
+        self.shape = tuple(1 if axis is None else inner.shape[axis] for axis in order)
+        self.chunks = inner.chunks and tuple(1 if axis is None else inner.chunks[axis] for axis in order)
+
+    def needs(self, box: Box) -> list[tuple[int, Box]]:
+        return [(0, tuple(box[self.order.index(axis)] for axis in range(len(self.inner.shape))))]
+
+    def derive(self, reads: list[Reader], box: Box, out: np.ndarray | None) -> np.ndarray:
+        values = reads[0](self.needs(box)[0][1], None).transpose([axis for axis in self.order if axis is not None])
+        return np.expand_dims(values, [place for place, axis in enumerate(self.order) if axis is None])
+
+    def facts(self) -> tuple[Any, ...]:
+        return "order", self.order
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        found = self.inner.coordinates()
+        if (label := found.get(self.new)) and not label.dims:
+            found[self.new] = Coordinate((self.new,), label.values.reshape(1), label.attrs)
+        return found
 
 
 def _is_anonymous(axes: Axes) -> bool:
     """A flat axis with no coordinate tells nothing, and nor do the names that xarray and netCDF make up."""
     made_up = all(re.fullmatch(r"(phony_)?dim_\d+", dim) for dim in axes.dims or ())
     return not axes.coords and (len(axes.shape) == 1 or made_up)
-
-
-def _in_order(index: np.ndarray) -> bool:
-    return np.array_equal(index, np.arange(len(index)))
 
 
 def _along_each_axis(given: Axes, wanted: Axes) -> tuple[np.ndarray, ...]:
@@ -183,24 +247,6 @@ def spread(coord: Coordinate, axes: Axes) -> Coordinate:
 def _agree(first: Coordinate, second: Coordinate) -> bool:
     a, b = np.broadcast_arrays(first.values, second.values)
     return same(Coordinate((), a.ravel(), first.attrs), Coordinate((), b.ravel(), second.attrs))
-
-
-def _rearranged(source: Source, alignment: Alignment) -> Source:
-    """Dask and NumPy arrays stay what they are, since the engine has its own way to bring each to a worker."""
-    axes = alignment.apply_to_labels(Axes.of(source))
-    moved: Source
-    if isinstance(source, DaskSource):
-        array = source.array.transpose(alignment.order)
-        for axis, found in enumerate(alignment.positions):
-            array = array if found is None else array[(slice(None),) * axis + (found,)]
-        moved = DaskSource(array, source.name)
-    elif isinstance(source, MemorySource):
-        moved = copy.copy(source)
-        moved.array, moved.shape = alignment.apply(source.array), axes.shape
-    else:
-        moved = Aligned(source, alignment)
-    moved.dims, moved.labels, moved.units, moved.steps = axes.dims, axes.coords, source.units, source.steps
-    return moved
 
 
 def _refusal(message: str) -> ValueError:

@@ -7,6 +7,7 @@ import dask.array as da
 import h5py
 import numpy as np
 import pytest
+import scipy.sparse
 import xarray as xr
 import zarr
 from dense import counted, decaying
@@ -71,6 +72,23 @@ def test_it_agrees_with_the_exact_pca(digits, n_components, whiten):
 def test_a_larger_array_converges_on_the_exact_pca(shape):
     X = decaying(shape, rate=0.9) + 1
     assert_agree(sk.PCA(5, random_state=0).fit(X), exact(X, 5), 1e-3)
+
+
+def test_tol_is_met_or_said_to_be_out_of_reach():
+    X = decaying((2500, 300), rate=0.97)
+    found = sk.PCA(3, tol=1e-8, random_state=0).fit(da.from_array(X, 100)).singular_values_
+    np.testing.assert_allclose(found, exact(X, 3).singular_values_, rtol=1e-8)
+    with pytest.warns(sk.SketchyWarning, match="tol=1e-12"):
+        sk.PCA(3, tol=1e-12).fit(X.astype("float32"))
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.csc_matrix, scipy.sparse.coo_array])
+def test_sparse_samples(digits, kind):
+    X, oracle = digits[0], exact(digits[0], 5)
+    scores = (pca := sk.PCA(5, random_state=0)).fit_transform(kind(X))
+    assert_agree(pca, oracle, 1e-6)
+    assert type(scores) is np.ndarray and pca.score(kind(X)) == pytest.approx(oracle.score(X))
+    np.testing.assert_allclose(scores, oracle.transform(X), atol=1e-4)
 
 
 def test_in_a_pipeline_with_named_features():
@@ -164,10 +182,10 @@ def test_partial_fit_beats_incremental_pca_on_sorted_samples(digits, n_component
     assert errors[0] < min(0.01, errors[1])
 
 
-def test_partial_fit_says_when_a_fraction_is_out_of_reach(monkeypatch):
-    monkeypatch.setattr("dask_sketchy.analysis.pca.estimator.STORED_COMPONENTS", 2)
+def test_partial_fit_says_when_a_fraction_is_out_of_reach():
+    noise = np.random.default_rng(0).standard_normal((500, 400))  # it needs more components than a stored batch gives
     with pytest.warns(sk.SketchyWarning, match="short of 0.99"):
-        sk.PCA(0.99).partial_fit(da.from_array(decaying((30, 12))))
+        sk.PCA(0.99).partial_fit(da.from_array(noise))
 
 
 def test_partial_fit_carries_on_from_fit_and_fit_starts_afresh():
@@ -226,6 +244,42 @@ def test_a_mask_is_left_out_and_restored(wrap):
         np.testing.assert_allclose(pca.noise_variance_, oracle.noise_variance_)
         np.testing.assert_allclose(scores[rows], oracle.transform(X[1:, 2:]), atol=1e-10)
         np.testing.assert_array_equal(np.isnan(pca.inverse_transform(scores)), np.isnan(X))
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_all_the_components_of_a_stored_masked_array(tmp_path, method):
+    X = decaying((30, 8))
+    oracle = exact(X[:, 2:], None)
+    X[:, :2] = np.nan
+    pca = getattr(sk.PCA(), method)(zarr.create_array(tmp_path / "X.zarr", data=X, chunks=(8, 3)))
+    np.testing.assert_allclose(pca.components_[:, 2:], oracle.components_, atol=1e-9)
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+@pytest.mark.parametrize(("shape", "n_components"), [((60, 9), 3), ((60, 9), 9), ((12, 20), 4)])
+def test_the_probabilistic_model_is_scikit_learns(shape, n_components, whiten):
+    X = 5 * decaying(shape) + 2
+    new = X[:5] + np.random.default_rng(0).standard_normal((5, shape[1])) / 10
+    oracle = exact(X, n_components, whiten=whiten)
+    masked, masked_new = (np.insert(rows, 0, np.nan, axis=1) for rows in (X, new))
+    pca = sk.PCA(n_components, whiten=whiten).fit(masked)
+    for name in ("get_covariance", "get_precision"):
+        found, expected = getattr(pca, name)(), getattr(oracle, name)()
+        np.testing.assert_allclose(found[1:, 1:], expected, atol=1e-7 * np.abs(expected).max())
+        assert np.isnan(found[0]).all() and np.isnan(found[:, 0]).all()
+    lazy = pca.score_samples(da.from_array(masked_new, (2, 4)))
+    np.testing.assert_allclose(lazy.compute(), oracle.score_samples(new), rtol=1e-6)
+    with_an_empty_row = np.insert(np.insert(new, 0, 7.0, axis=1), 0, np.nan, axis=0)
+    for source in (with_an_empty_row, da.from_array(with_an_empty_row, 3)):
+        assert pca.score(source) == pytest.approx(oracle.score(new))
+
+
+def test_a_singular_model_says_so():
+    pca = sk.PCA().fit(X := decaying((5, 9)))
+    with pytest.warns(sk.SketchyWarning, match="singular"):
+        assert pca.score(X) == -np.inf
+    with pytest.raises(np.linalg.LinAlgError, match="fewer components"):
+        pca.get_precision()
 
 
 def test_other_gaps_are_refused_or_count_as_the_mean():

@@ -3,6 +3,7 @@
 import numbers
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import dask.array as da
@@ -12,25 +13,31 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dask_sketchy.analysis.pca.gaussian import Gaussian
 from dask_sketchy.analysis.pca.model import Model
-from dask_sketchy.analysis.scores import in_memory, scores
+from dask_sketchy.analysis.scores import Projection, in_memory, ridge_for, scores
 from dask_sketchy.engine import settings
+from dask_sketchy.engine.patches import cut_all, tile_blocks
 from dask_sketchy.engine.progress import Progress
-from dask_sketchy.engine.run import working_dtype
+from dask_sketchy.engine.run import Run, working_dtype
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import phase
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.view import View
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.solvers.arguments import one_of
-from dask_sketchy.solvers.auto.stripes import width_for
+from dask_sketchy.solvers.auto.problem import width_for
 from dask_sketchy.solvers.auto.svd import svd
-from dask_sketchy.solvers.matching import fitted_columns, oriented
+from dask_sketchy.solvers.moments import measured
+from dask_sketchy.solvers.sources import opened, with_fitted_columns
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.memory import plain
+from dask_sketchy.storage.memory import MemorySource, plain
 from dask_sketchy.storage.opening import open_matrix
 
-PASSES_IN_MEMORY = 8  # at most; they stop once they converge
+PASSES_IN_MEMORY = 12  # at most; they stop once they converge
 STORED_COMPONENTS = 256  # taken from a stored batch, when a fraction leaves their number open
-_ARRAY_LIBRARIES = {"dask", "h5py", "netCDF4", "xarray", "zarr"}
+_SINGULAR = "The model's covariance is singular, since its components leave no noise; use fewer components."
+_ARRAY_LIBRARIES = {"anndata", "dask", "h5py", "netCDF4", "xarray", "zarr"}
 
 
 class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -44,9 +51,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         How many; or, between 0 and 1, the share of the variance to explain; or None for all.
     whiten
         Whether to scale the scores to unit variance. Components with no variance then score zero.
-    read
-        The most that `fit` may read, as in `svd`. By default it reads a stored array once, and goes over
-        an array in memory until the components converge.
+    tol, read
+        The relative error allowed in each singular value, and the most that `fit` may read, as in `svd`. With
+        neither, an array in memory is gone over until the components converge.
     random_state
         An integer, a `RandomState`, a `Generator` or None.
     missing, dtype, memory, progress
@@ -65,6 +72,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         n_components: int | float | None = None,
         *,
         whiten: bool = False,
+        tol: float | None = None,
         read: float | None = None,
         random_state: Any = None,
         missing: str = "raise",
@@ -74,6 +82,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     ) -> None:
         self.n_components = n_components
         self.whiten = whiten
+        self.tol = tol
         self.read = read
         self.random_state = random_state
         self.missing = missing
@@ -101,9 +110,12 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         shows late is not lost. Until there are n_components samples, there are fewer components.
         """
         count, fraction = self._wanted()
-        matrix, first = self._open(X), not self.__sklearn_is_fitted__()
-        if not first:
-            matrix, columns = self._matched(X, matrix)
+        if first := not self.__sklearn_is_fitted__():
+            matrix = self._open(X)
+        else:
+            matrix, columns = self._matched(X)
+            if len(columns) < matrix.shape[1]:
+                raise ValueError(f"{matrix.name} has features that the earlier batches lack; select the same ones.")
         if count is not None and count > matrix.shape[1]:
             raise ValueError(f"n_components={count} is more than n_features={matrix.shape[1]}; use fewer.")
         most = min(_extent(matrix))
@@ -122,18 +134,39 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """The scores: a NumPy array for an array in memory, and a lazy Dask array for any other source."""
         check_is_fitted(self)
-        matrix, columns = self._matched(X, self._open(X))
-        order = np.argsort(columns)
         spread = self._spread()
-        basis = self.components_.T * np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-        return scores(
-            matrix,
-            basis[order].astype(np.result_type(self._dtype, working_dtype(matrix.dtype, self.dtype))),
-            self.mean_[order],
-            fill=one_of(self.missing, "missing", ("raise", "mean")) == "mean",
-            lazy=not (in_memory(matrix) or isinstance(X, np.ndarray)),
-            memory=settings.memory_limit(self.memory),
-        )
+        whitening = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        ridge = ridge_for(self.noise_variance_, self.explained_variance_) if self.missing == "fit" else None
+        found = self._projected(X, self.components_, self._dtype, ridge=ridge)
+        return found * whitening.astype(found.dtype) if self.whiten else found
+
+    def score_samples(self, X: Any) -> Any:
+        """Each sample's log-likelihood under probabilistic PCA. It is lazy where `transform` is.
+
+        Features that were wholly missing are left out. Where `missing` allows gaps, they count as the mean.
+        """
+        check_is_fitted(self)
+        gaussian = self._gaussian()
+        if gaussian.is_singular:
+            warn(f"{_SINGULAR} Every log-likelihood is −∞.")
+        found = self._projected(X, gaussian.directions, np.dtype(np.float64), with_squares=True)
+        return gaussian.log_density(found[:, :-1], found[:, -1]).astype(self._dtype)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-likelihood of the samples that are not wholly missing."""
+        return float(np.nanmean(self.score_samples(X), dtype=np.float64))
+
+    def get_covariance(self) -> np.ndarray:
+        """The model's covariance of the features. It is NaN for those that were wholly missing."""
+        check_is_fitted(self)
+        return self._gaussian().power(1).astype(self._dtype)
+
+    def get_precision(self) -> np.ndarray:
+        """The inverse of `get_covariance`, over the features that are present."""
+        check_is_fitted(self)
+        if (gaussian := self._gaussian()).is_singular:
+            raise np.linalg.LinAlgError(_SINGULAR)
+        return gaussian.power(-1).astype(self._dtype)
 
     def inverse_transform(self, X: Any) -> Any:
         """The samples that have these scores, as a matrix. It is lazy if the scores are a Dask array."""
@@ -148,9 +181,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return X @ (self._spread()[:, None] * self.components_).astype(dtype) + self.mean_.astype(dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases kept only the names of the features' dimensions."""
+        """The first release had no `tol`, and kept only the names of the features' dimensions."""
         if "_dims" in state:
-            state = dict(state, _labels=Labels.plain((1, state["n_features_in_"]), "the fit"))
+            state = dict(state, tol=None, _steps=(), _labels=Labels.plain((1, state["n_features_in_"]), "the fit"))
             state["_earlier_dims"] = state.pop("_dims")
         super().__setstate__(state)
 
@@ -159,7 +192,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "mean"
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing != "raise"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"] if self.dtype is None else []
         return tags
 
@@ -182,11 +216,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             f"n_components={wanted!r} is not valid; give a whole number from 1, a fraction between 0 and 1, or None."
         )
 
-    def _open(self, X: Any) -> Matrix:
+    def _open(self, X: Any, fitted: bool = False) -> Matrix:
         """Tables get scikit-learn's conversions and messages. Missing entries are judged as they are read."""
         if not _is_source(X):
-            X = check_array(X, ensure_all_finite=False, estimator=self)
-        matrix = open_matrix(X)
+            X = check_array(X, accept_sparse=["csr", "csc"], ensure_all_finite=False, estimator=self)
+        matrix = opened(X, self._labels, self._steps) if fitted else open_matrix(X)
         if working_dtype(matrix.dtype, self.dtype).kind == "c":
             raise ValueError("Complex data not supported by PCA, as by scikit-learn; use svd with center=True.")
         return matrix
@@ -194,28 +228,66 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _note_features(self, X: Any, matrix: Matrix, model: Model) -> None:
         validate_data(self, X if hasattr(X, "columns") else matrix, skip_check_array=True, reset=True)
         self._dtype, self._labels = model.Vt.dtype, _without_samples(Labels.of(matrix))
+        self._steps = matrix.source.steps
         self._earlier_dims: list[str] = []
 
-    def _matched(self, X: Any, matrix: Matrix) -> tuple[Matrix, np.ndarray]:
+    def _matched(self, X: Any) -> tuple[Matrix, np.ndarray]:
         """The matrix with its samples as rows, and the column in which it has each fitted feature."""
-        if matrix.source.dims:
-            matrix = oriented(matrix, self._labels)
-        validate_data(self, X if hasattr(X, "columns") else matrix, skip_check_array=True, reset=False)
+        matrix = self._open(X, fitted=True)
+        by_position = not matrix.source.dims and not self._steps
+        table = matrix if by_position else np.empty((0, self.n_features_in_))  # labels may narrow a wider one
+        validate_data(self, X if hasattr(X, "columns") else table, skip_check_array=True, reset=False)
         dims = [matrix.source.dims[axis] for axis in matrix.cols.axes] if matrix.source.dims else []
         if dims != self._earlier_dims and sorted(dims) == sorted(self._earlier_dims):
             raise ValueError(
                 f"The features of {matrix.name} run along {dims}, but the PCA was fitted along {self._earlier_dims}; "
                 "transpose the array."
             )
-        return matrix, fitted_columns(matrix, self._labels)
+        return with_fitted_columns(
+            matrix.with_rows(matrix.rows.axes) if by_position else matrix, self._labels, self._steps
+        )
+
+    def _projected(self, X: Any, Vt: np.ndarray, precision: np.dtype, **options: Any) -> Any:
+        matrix, columns = self._matched(X)
+        width, dtype = matrix.shape[1], np.result_type(precision, working_dtype(matrix.dtype, self.dtype))
+        mean = np.zeros(width)
+        mean[columns] = np.nan_to_num(self.mean_)
+        if one_of(self.missing, "missing", ("raise", "mean", "fit")) == "raise":
+            options["remedy"] = 'Fill them in, or use missing="mean" to count each as its feature\'s mean.'
+        return scores(
+            "pca_transform",
+            matrix,
+            Preparation(center=True, mean=mean),
+            Projection.on(Vt, columns, width, dtype, **options),
+            lazy=not (in_memory(matrix) or isinstance(X, np.ndarray)),
+            memory=settings.memory_limit(self.memory),
+        )
+
+    def _gaussian(self) -> Gaussian:
+        variances = np.where(self._null, 0, self.explained_variance_)
+        return Gaussian.of(self.components_, variances, self.noise_variance_, whitened=self.whiten)
 
     def _summarise(self, matrix: Matrix, rank: int | None, energy: float | None) -> Model:
-        read = PASSES_IN_MEMORY if self.read is None and in_memory(matrix) else self.read
+        read = PASSES_IN_MEMORY if self.read is None and self.tol is None and in_memory(matrix) else self.read
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        options = {name: getattr(self, name) for name in ("missing", "dtype", "memory", "progress")}
-        return Model.of(svd(matrix, rank, energy=energy, read=read, vectors="right", center=True, seed=seed, **options))
+        options = {name: getattr(self, name) for name in ("tol", "missing", "dtype", "memory", "progress")}
+        solve = partial(svd, matrix, energy=energy, read=read, vectors="right", center=True, seed=seed, **options)
+        try:
+            return Model.of(solve(rank=rank))
+        except ValueError:
+            # Only reading can tell how much of a stored array is masked, so it is counted once a rank proves too high.
+            if rank is None or rank == self.n_components or (most := self._most_present(matrix)) >= rank:
+                raise
+        return Model.of(solve(rank=most))
+
+    def _most_present(self, matrix: Matrix) -> int:
+        """The highest rank that the samples and features which are not wholly missing allow."""
+        with Run(matrix, {}, seed=0, dtype=self.dtype, memory=self.memory, progress=self.progress) as run:
+            patches = cut_all(matrix, tile_blocks(matrix, run.limit))
+            measured(run, View(matrix, Preparation(center=True, fill=self.missing != "raise")), patches)
+            return max(1, min(int(present.sum()) for present in run.presence()[:2]))
 
     def _adopt(self, model: Model, count: int) -> Self:
         kept, dtype, degrees = model.leading(count), self._dtype, max(model.samples - 1, 1)
@@ -266,7 +338,8 @@ def _count(model: Model, fraction: float) -> int:
 
 def _extent(matrix: Matrix) -> tuple[int, int]:
     """The samples and features that are not wholly missing, as far as can be told without reading."""
-    if not in_memory(matrix) or matrix.dtype.kind != "f":
+    source = matrix.source
+    if not isinstance(source, MemorySource) or not isinstance(source.array, np.ndarray) or matrix.dtype.kind != "f":
         return matrix.shape
-    present = ~np.isnan(plain(matrix.source.array))  # type: ignore[attr-defined]
+    present = ~np.isnan(plain(source.array))
     return max(1, int(present.any(matrix.cols.axes).sum())), max(1, int(present.any(matrix.rows.axes).sum()))

@@ -1,0 +1,184 @@
+"""Opening a source as a fit saw its own: through the same view, and with the same columns."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dask_sketchy.errors import warn
+from dask_sketchy.results.labels import Labels
+from dask_sketchy.solvers.matching import column_positions, narrowed, oriented
+from dask_sketchy.storage.axes import same
+from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.opening import open_matrix
+from dask_sketchy.storage.views import describe, replayed
+from dask_sketchy.storage.views.steps import selectable
+from dask_sketchy.text import printable
+
+Step = Mapping[str, Any]
+SELECTIONS, CHANGES_OF_VALUES = ("isel", "sel"), ("normalize", "log1p")
+
+
+def opened(source: Any, fitted: Labels, steps: Sequence[Step], dataset: Any = None, **options: Any) -> Matrix:
+    """The source, with the fit's datasets unless `dataset` or the source itself settles which to use."""
+    may_choose = dataset is None and not hasattr(source, "shape")
+    if (several := _of_kind(steps, "datasets")) and (may_choose or isinstance(dataset, list)):
+        return _side_by_side(source, dataset or several[0]["names"], fitted, several[0]["rows"], options)
+    try:
+        return open_matrix(source, dataset, **options)
+    except ValueError:
+        if may_choose and (named := re.search(r":([^:]+?)( and \d+ more)?$", fitted.name)):
+            with suppress(ValueError):
+                return open_matrix(source, named[1], **options)
+        raise
+
+
+def _side_by_side(source: Any, names: list[str], fitted: Labels, rows: list[int], options: dict[str, Any]) -> Matrix:
+    """The rows go by name if they can, since this source may have its axes in another order."""
+    dims, wanted = open_matrix(source, names[0], **options).source.dims or (), fitted.dims_of(fitted.rows)
+    return open_matrix(
+        source, names, wanted if len(wanted) == len(rows) and set(wanted) < set(dims) else rows, **options
+    )
+
+
+def same_view(matrix: Matrix, fitted: Labels, steps: Sequence[Step]) -> Matrix:
+    """The matrix after all the fit's steps. One that was cut to the fit's shape by other means is left as it is."""
+    matrix = oriented(matrix, fitted, steps)
+    others = [[step for step in own if step["step"] not in SELECTIONS] for own in (matrix.source.steps, steps)]
+    fits_already = others[0] == others[1] and math.prod(matrix.shape) == math.prod(fitted.shape)
+    try:
+        view = replayed(matrix, steps)
+    except (ValueError, IndexError):
+        if fits_already:
+            return matrix
+        raise
+    return matrix if fits_already and view.shape != matrix.shape else view
+
+
+def with_fitted_columns(
+    matrix: Matrix, fitted: Labels, steps: Sequence[Step], *, replay: bool = False
+) -> tuple[Matrix, np.ndarray]:
+    """A matrix of new rows, and the number that each of the fit's columns has in it.
+
+    With `replay`, it takes the fit's `normalize` and `log1p` steps. Otherwise it must have taken them already.
+    """
+    matrix, steps = oriented(matrix, fitted, steps), _on_columns(steps, fitted)
+    if (marks := _of_kind(steps, "missing_value")) and not _of_kind(matrix.source.steps, "missing_value"):
+        if _of_kind(matrix.source.steps, *CHANGES_OF_VALUES):
+            warn(f"The fit had {describe(marks)[0]}, but {matrix.name} does not; open it with that missing_value.")
+        else:
+            matrix = _taken(matrix, marks)
+    if replay and not _of_kind(matrix.source.steps, *CHANGES_OF_VALUES):
+        matrix = _taken(matrix, [step for step in _before_normalizing(steps) if step["step"] != "missing_value"])
+        matrix = _taken(matrix, _of_kind(steps[len(_before_normalizing(steps)) :], *CHANGES_OF_VALUES))
+    matrix = _selected_again(matrix, fitted, _of_kind(steps, *SELECTIONS))
+    _check_values(matrix, fitted, steps)
+    try:
+        matrix = narrowed(matrix, column_positions(Labels.of(matrix), fitted))
+        return matrix, column_positions(Labels.of(matrix), fitted)
+    except ValueError as error:
+        raise ValueError(f"{error} Give data with the columns that were fitted.") from None
+
+
+def _of_kind(steps: Sequence[Step], *kinds: str) -> list[Step]:
+    return [step for step in steps if step["step"] in kinds]
+
+
+def _taken(matrix: Matrix, steps: Sequence[Step]) -> Matrix:
+    return replayed(matrix, [*matrix.source.steps, *steps])
+
+
+def _on_columns(steps: Sequence[Step], labels: Labels) -> list[Step]:
+    """The steps without what they do to the rows, which new rows do not share."""
+    rows = labels.dims_of(labels.rows)
+    of_rows = {*rows, *(name for name, coord in labels.coords.items() if set(coord.dims) & set(rows))}
+    kept: list[Step] = []
+    for step in steps:
+        own = {name: value for name, value in step.items() if name != "rows"}
+        if "indexers" in own:
+            own["indexers"] = {key: value for key, value in own["indexers"].items() if key not in of_rows}
+        if "masks" in own:
+            own["masks"] = {side: mask for side, mask in own["masks"].items() if side == "columns"}
+        if own["step"] != "datasets" and own.get("indexers", True) and own.get("masks", True):
+            kept.append(own)
+    return kept
+
+
+def _before_normalizing(steps: Sequence[Step]) -> Sequence[Step]:
+    """The steps up to the last `normalize`, and that one. They decide which columns count in a row's sum."""
+    return steps[: max((n + 1 for n, step in enumerate(steps) if step["step"] == "normalize"), default=0)]
+
+
+def _selected_again(matrix: Matrix, fitted: Labels, selections: Sequence[Step]) -> Matrix:
+    """Take the selections that the fit's labels cannot stand in for: of an axis that was dropped, or has none."""
+    coords = {name: coord for part in fitted.parts for name, coord in part.coords.items()}
+    lengths = {dim: length for part in fitted.parts for dim, length in zip(part.dims, part.shape, strict=True)}
+    for key in sorted({key for step in selections for key in step["indexers"]}):
+        done, steps = _along(key, matrix.source.steps), _along(key, selections)
+        if steps[: len(done)] != done:  # the user chose otherwise
+            continue
+        steps = steps[len(done) :]
+        along = [axes for axes in selectable(matrix) if key in (axes.dims or ())]
+        if not along or (key in lengths and any(key in c.dims and n in along[0].coords for n, c in coords.items())):
+            continue
+        if key in lengths:  # a source that was cut already does not come out at the fit's length, and stays as it is
+            with suppress(ValueError, IndexError):
+                view = _taken(matrix, steps)
+                if any(key in (axes.dims or ()) and axes.length_of(key) == lengths[key] for axes in selectable(view)):
+                    matrix = view
+            continue
+        matrix = _taken(matrix, steps)
+        found = next((part.coords[key] for part in matrix.parts if key in part.coords), None)
+        if found and key in coords and not same(found, coords[key]):
+            raise ValueError(
+                printable(f"The fit was at {key} = {coords[key].values}, but its selection gives {found.values} ")
+                + f"in {matrix.name}; select that axis yourself."
+            )
+    return matrix
+
+
+def _along(key: str, steps: Sequence[Step]) -> list[Step]:
+    """What the selections among these steps do along one axis."""
+    return [
+        {name: value for name, value in step.items() if name != "rows"}
+        | {"indexers": {key: step["indexers"][key]}, "dropped": [key] if key in step["dropped"] else []}
+        for step in steps
+        if key in step.get("indexers", ())
+    ]
+
+
+def _check_values(matrix: Matrix, fitted: Labels, steps: Sequence[Step]) -> None:
+    """Scores mean nothing unless the values are on the fit's scale."""
+    labels = Labels.of(matrix)
+    own = _on_columns(matrix.source.steps, labels)
+    ours, theirs = (_of_kind(each, *CHANGES_OF_VALUES) for each in (own, steps))
+    if ours == theirs and not _sums_differ(own, steps, matrix.shape[1] == math.prod(fitted.shape_of(fitted.cols))):
+        units = {part.name: part.units for part in labels.parts}
+        for part in fitted.parts:
+            if part.units and (found := units.get(part.name)) and found != part.units:
+                warn(
+                    f"The units of {part.name or matrix.name} are {found!r}, but those of the fit were {part.units!r}. "
+                    "Convert the data, unless they are two names for one unit."
+                )
+        return
+    raise ValueError(
+        f"The fit's steps were: {'; '.join(describe(steps)) or 'none'}. Those of {matrix.name} are: "
+        f"{'; '.join(describe(own)) or 'none'}. Open it with open_matrix, and take the same `normalize` and `log1p` "
+        "steps, over the same columns."
+    )
+
+
+def _sums_differ(own: Sequence[Step], fitted: Sequence[Step], equally_wide: bool) -> bool:
+    """Whether `normalize` summed over other columns than it did for the fit."""
+    before = [_before_normalizing(steps) for steps in (own, fitted)]
+    if not before[1]:
+        return False
+    counts = [[step["masks"]["columns"]["count"] for step in _of_kind(steps, "where")] for steps in before]
+    cuts = [_of_kind(steps, *SELECTIONS) for steps in before]
+    cut_later = any(
+        _of_kind(steps[len(first) :], *SELECTIONS) for steps, first in zip((own, fitted), before, strict=True)
+    )
+    return counts[0] != counts[1] or (cuts[0] != cuts[1] and (cut_later or not equally_wide))
