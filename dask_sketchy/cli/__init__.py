@@ -5,12 +5,15 @@ import NumPy, Dask and the rest inside `run`, which keeps `--help` quick.
 """
 
 import argparse
+import difflib
 import io
 import os
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import import_module
+from itertools import takewhile
 from typing import Any
 
 from dask_sketchy.text import printable
@@ -21,6 +24,8 @@ _COMMANDS = (
     "plan",
     "info",
     "convert",
+    "transform",
+    "reconstruct",
     "report",
     "submit",
     "status",
@@ -37,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             return args.run(args) or 0
         except KeyboardInterrupt:
-            _tell("interrupted")
+            _tell(f"interrupted{_how_to_resume(args)}")
             return 130
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -49,8 +54,34 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
 
 
+class _Parser(argparse.ArgumentParser):
+    """Suggests the flag or the command that a mistyped one is closest to."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # This comes first, or a mistyped --rank would be reported only as a missing one.
+        words = list(takewhile("--".__ne__, sys.argv[1:] if args is None else args))
+        if self._subparsers is not None:
+            words = words[:1]  # the rest belong to the command
+            if words and not words[0].startswith("-"):
+                self._suggest("command", words[0], _COMMANDS)
+        for word in words:
+            if re.fullmatch(r"--?[a-zA-Z][\w-]+", flag := word.partition("=")[0]):
+                self._suggest("option", flag, self._option_string_actions)
+        return super().parse_known_args(args, namespace)
+
+    def _suggest(self, kind: str, word: str, known: Collection[str]) -> None:
+        if word in known:
+            return
+        by_name = {name.lstrip("-"): name for name in known if len(name) > 2}
+        typed = word.lstrip("-").lower()
+        begun = [name for name in by_name if name.startswith(typed)]
+        if close := begun or difflib.get_close_matches(typed, by_name, n=1):
+            meant = " or ".join(by_name[name] for name in close)
+            self.error(f"unrecognized {kind} {printable(word)}; did you mean {meant}?")
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="dask-sketchy", description="Truncated SVD of matrices too big for memory.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -62,6 +93,14 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
         command.set_defaults(run=module.run)
     return parser
+
+
+def _how_to_resume(args: argparse.Namespace) -> str:
+    if args.run.__module__ != f"{__name__}.svd":  # a job that was submitted goes on without this process
+        return ""
+    if args.checkpoint is None:
+        return ". With --checkpoint DIR, a run that is interrupted can be resumed."
+    return f". Any finished work is kept in {args.checkpoint}; run the same command again to resume."
 
 
 def _tell(message: str) -> None:

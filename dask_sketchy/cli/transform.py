@@ -1,0 +1,81 @@
+"""Project data on a saved result, and write the scores."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from dask_sketchy.cli.cluster import add_cluster_arguments, cluster_client
+from dask_sketchy.cli.source import (
+    add_dataset_argument,
+    add_stack_argument,
+    add_view_arguments,
+    storage_options,
+    viewed,
+)
+from dask_sketchy.text import format_shape, printable
+
+if TYPE_CHECKING:
+    from dask_sketchy.analysis.labelled import Labelled
+    from dask_sketchy.results.result import Result
+    from dask_sketchy.storage.matrix import Matrix
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_shared_arguments(parser, "SCORES.zarr")
+    sources = parser.add_argument("sources", nargs="+", default=(), metavar="SOURCE", help="the same as --source")
+    sources.required = False  # with nargs="*", argparse would refuse a source that follows a flag
+    add_view_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    args.source = [*args.sources, *(args.source or ())]
+    write_out(args, partial(_scores, args))
+
+
+def _scores(args: argparse.Namespace, result: "Result") -> "list[Labelled]":
+    from dask_sketchy.analysis.transform import transformed
+    from dask_sketchy.solvers.matching import oriented
+
+    matrix = oriented(source_of(args, result), result._labels, result.settings.get("view", ()))
+    return [transformed(result, viewed(matrix, args), replay=True)]
+
+
+def add_shared_arguments(parser: argparse.ArgumentParser, out: str) -> None:
+    """The arguments that `reconstruct` has too."""
+    parser.add_argument("result", metavar="RESULT", help="a saved result")
+    parser.add_argument("--out", required=True, metavar=out, help="where to write; a name in .nc gives netCDF")
+    parser.add_argument("--overwrite", action="store_true", help="replace what this command wrote there before")
+    group = parser.add_argument_group("the data")
+    group.add_argument("--source", nargs="+", help="files, stores or URLs (default: the file that the result names)")
+    add_dataset_argument(group)
+    add_stack_argument(group)
+    group.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help="an fsspec option for URLs")
+    add_cluster_arguments(parser)
+
+
+def source_of(args: argparse.Namespace, result: "Result") -> "Matrix":
+    from dask_sketchy.analysis.recorded import recorded_source
+    from dask_sketchy.solvers.sources import opened
+
+    if args.source:
+        options = {"storage_options": storage_options(args), "stack": args.stack}
+        return opened(args.source, result._labels, result.settings.get("view", ()), args.dataset, **options)
+    if args.dataset or args.stack or args.storage_option:
+        raise ValueError("--dataset, --stack and --storage-option describe a source, so they need --source.")
+    return recorded_source(result)
+
+
+def write_out(args: argparse.Namespace, make: "Callable[[Result], list[Labelled]]") -> None:
+    """Load the result, and write the arrays that `make` builds from it, whole or not at all."""
+    from dask_sketchy.analysis import writing
+    from dask_sketchy.results.store import load
+
+    result = load(args.result)
+    with writing.output(args.out, args.overwrite).writing() as draft, cluster_client(args):
+        arrays = make(result)
+        writing.write(arrays, draft, args.out, progress=sys.stderr.isatty())
+    for array in arrays:
+        axes = format_shape(f"{dim} ({length})" for dim, length in zip(array.dims, array.values.shape, strict=True))
+        print(printable(f"wrote {array.name}, {axes}, to {args.out}"))
