@@ -46,6 +46,8 @@ def _side_by_side(source: Any, names: list[str], fitted: Labels, rows: list[int]
 
 def same_view(matrix: Matrix, fitted: Labels, steps: Sequence[Step]) -> Matrix:
     """The matrix after all the fit's steps. One that was cut to the fit's shape by other means is left as it is."""
+    if not matrix.source.steps and matrix.source.shape == fitted.shape:  # the result knows which axes were its rows
+        matrix = matrix.with_rows(None)
     matrix = oriented(matrix, fitted, steps)
     others = [[step for step in own if step["step"] not in SELECTIONS] for own in (matrix.source.steps, steps)]
     fits_already = others[0] == others[1] and math.prod(matrix.shape) == math.prod(fitted.shape)

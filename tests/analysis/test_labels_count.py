@@ -149,6 +149,12 @@ def test_other_columns_are_refused_by_name(fitted, given, message):
             use(given)
 
 
+def test_exact_error_uses_the_results_own_rows():
+    square = flat(FIELD)[:, :24]
+    result = sk.svd(sk.open_matrix(square, rows=1), 2)
+    assert sk.exact_error(sk.open_matrix(square, rows=0), result) == pytest.approx(result.error)
+
+
 def test_other_rows_are_refused_unless_the_result_holds_nothing_of_them():
     later = FIELD.assign_coords(time=FIELD.time + np.timedelta64(3650, "D"))
     with pytest.raises(ValueError, match="Axis 'time'"):
