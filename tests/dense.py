@@ -60,6 +60,30 @@ def component_errors(result, oracle):
     return np.abs(1 - result.s / oracle.S[:r]), np.sqrt(1 - np.min(cosines, axis=0).clip(max=1) ** 2)
 
 
+def interrupt_at(share):
+    """A `progress` that acts as Ctrl-C does."""
+
+    def progress(done, total):
+        if done >= share * total:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def prepared(A, center=False, scale=False, clip=None, weights=1, row_weights=None):
+    """What `svd` is to factor, given these options."""
+    A, w = precise(A), np.ones(len(A)) if row_weights is None else row_weights
+    if isinstance(weights, str):
+        w, weights = (1 / np.sqrt(np.where(sums > 0, sums, np.inf)) for sums in (A.sum(axis=1), A.sum(axis=0)))
+    mean = np.average(A, axis=0, weights=w**2)
+    deviation = np.sqrt(np.average(np.abs(A - mean) ** 2, axis=0, weights=w**2))
+    A = (A - mean * center) / (np.where(deviation > 0, deviation, 1) if scale else 1)
+    if clip:
+        A = A.clip(-clip, clip)
+        A -= np.average(A, axis=0, weights=w**2) * center
+    return w[:, None] * A * weights
+
+
 def passes(result):
     return result.reads.chunks / result.reads.total_chunks
 

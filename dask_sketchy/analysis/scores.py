@@ -60,6 +60,10 @@ class Projection:
         basis[columns], present[columns] = np.nan_to_num(Vt.T).conj(), ~np.isnan(Vt[0])
         return cls(basis, present, **options)
 
+    @property
+    def takes_sparse(self) -> bool:
+        return not self.with_squares
+
     def start(self) -> Scores:
         return {}
 
@@ -70,7 +74,13 @@ class Projection:
         if self.with_squares:
             scores = np.column_stack([scores, np.einsum("ij,ij,j->i", tile.data, tile.data, present)])
         gaps = column = np.zeros(len(scores), np.int64)
-        if tile.missing is not None and (missing := tile.missing & present).any():
+        if tile.is_sparse:  # only `where` can make gaps in it
+            left_out = present & ~tile.kept[1]
+            gaps, column = (
+                np.where(tile.kept[0], left_out.sum(), present.sum()),
+                column + tile.col_indices[left_out.argmax()],
+            )
+        elif tile.missing is not None and (missing := tile.missing & present).any():
             gaps = missing.sum(axis=1)
             column = np.where(gaps, tile.col_indices[missing.argmax(axis=1)], 0)
             if self.ridge is not None and len(basis) < len(self.basis):

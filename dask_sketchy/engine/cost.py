@@ -8,6 +8,7 @@ import numpy as np
 from dask_sketchy.engine.patches import Patch
 
 SLACK = 2**26  # bytes of BLAS workspace and freed memory that a large run does not get back
+KEPT_STRIPES = "sparse stripes that are kept between passes"  # a run keeps them if its cost holds this
 
 Uses = Mapping[str, float]
 

@@ -28,6 +28,11 @@ class Holes:
         i, j = np.unravel_index(np.argmax(missing & ~rows[:, None] & ~cols), missing.shape)
         return cls(rows, cols, strays, (int(i), int(j)))
 
+    @classmethod
+    def outside(cls, rows: np.ndarray, cols: np.ndarray) -> "Holes":
+        """Those of a tile that has values wherever these rows cross these columns, and nowhere else."""
+        return cls(~(rows & cols.any()), ~(cols & rows.any()), 0, None)
+
 
 class Presence(NamedTuple):
     """Which rows and columns have a value, among the entries read, and the gaps within those."""

@@ -7,6 +7,7 @@ from itertools import product
 from dask_sketchy.engine import settings
 from dask_sketchy.storage.grid import Band, Side, split
 from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.reading import density
 from dask_sketchy.storage.views.base import from_dask
 
 TILE_ENTRIES = 2**22  # enough to hide Python's overhead, and few enough to stay in the last cache
@@ -48,6 +49,8 @@ def tile_entries(matrix: Matrix, memory: int | None) -> int:
 
 def tile_blocks(matrix: Matrix, memory: int | None, least: int = 1) -> tuple[int, int]:
     """Blocks down and across a tile that spans the short side if it can, with `least` lines each way."""
+    if matrix.source.sparse:  # its stripes are cut by their stored values, and are tiles as they stand
+        return 1, 1
     if matrix.shape[0] < matrix.shape[1]:
         return tile_blocks(matrix.transposed(), memory, least)[::-1]
     long, short, entries = matrix.rows, matrix.cols, tile_entries(matrix, memory)
@@ -60,7 +63,7 @@ def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: in
     if not rows or not cols:
         return []
     down, across = -(-len(rows) // tile[0]), -(-len(cols) // tile[1])
-    entries = matrix.rows.count(rows) * matrix.cols.count(cols)
+    entries = math.ceil(matrix.rows.count(rows) * matrix.cols.count(cols) * density(matrix))
     along = down if matrix.shape[0] >= matrix.shape[1] else across
     wanted = max(TASKS_WANTED, min(TASKS_FOR_MANY_CORES, along, entries // LARGE_TASK))
     tasks = min(wanted, entries // SMALLEST_TASK, down * across // least)
@@ -96,4 +99,4 @@ def largest_tile(matrix: Matrix, patches: list[Patch]) -> tuple[int, int]:
 def input_bytes(matrix: Matrix, patches: list[Patch]) -> int:
     """The most that a task is handed as dependencies, which only a Dask array's blocks are."""
     chunks = max(patch.chunks for patch in patches) if from_dask(matrix.source) else 0
-    return chunks * math.prod(matrix.chunks) * matrix.dtype.itemsize
+    return 0 if matrix.source.sparse else chunks * math.prod(matrix.chunks) * matrix.dtype.itemsize

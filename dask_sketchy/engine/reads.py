@@ -9,6 +9,7 @@ from dask_sketchy.engine.patches import Patch
 from dask_sketchy.operand.view import View
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.reading import entry_bytes
 
 MAP_SIDE = 512
 
@@ -41,8 +42,12 @@ class ReadLog:
 
     def reads(self) -> Reads:
         matrix, patches = self._matrix, self._patches
-        chunks, size = sum(patch.chunks for patch in patches), count_entries(matrix, patches) * matrix.dtype.itemsize
+        chunks, size = sum(patch.chunks for patch in patches), count_bytes(matrix, patches)
         return Reads(chunks, matrix.total_chunks, size, read_map(matrix, patches))
+
+
+def count_bytes(matrix: Matrix, patches: list[Patch]) -> int:
+    return round(count_entries(matrix, patches) * entry_bytes(matrix))
 
 
 def count_entries(matrix: Matrix, patches: list[Patch]) -> int:

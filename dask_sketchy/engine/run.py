@@ -5,6 +5,7 @@ import os
 import secrets
 from collections.abc import Container
 from contextlib import ExitStack
+from dataclasses import replace
 from types import TracebackType
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from dask_sketchy.engine import settings
 from dask_sketchy.engine.checkpoint import CheckpointFolder, PlanInputs
-from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.cost import KEPT_STRIPES, Cost
 from dask_sketchy.engine.executors import Executor, current_executor
 from dask_sketchy.engine.missing import Presence
 from dask_sketchy.engine.patches import Patch
@@ -21,11 +22,12 @@ from dask_sketchy.engine.progress import Meter, Progress
 from dask_sketchy.engine.reads import ReadLog, Reads
 from dask_sketchy.engine.sweep import Fold, HolesByTile, Outcome, State, Sweep, presence_in
 from dask_sketchy.engine.tasks import Work
-from dask_sketchy.engine.totals import RowTotals
+from dask_sketchy.engine.totals import TOTALS, RowTotals
 from dask_sketchy.errors import warn
 from dask_sketchy.operand.probes import Probe
 from dask_sketchy.operand.view import View
 from dask_sketchy.storage.buffers import BufferPool
+from dask_sketchy.storage.kept_stripes import KeptStripes
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.text import format_bytes
 
@@ -67,7 +69,7 @@ class Run:
                 self._checkpoint.require("memory", self._resumed.limit, self._limit)
         self.seed = self._resumed.seed if self._resumed else drawn
         self._log, self._survey, self._stack = ReadLog(matrix), _Survey(View(matrix)), ExitStack()
-        self._totals = RowTotals(matrix, self.limit)
+        self._totals, self._kept = RowTotals(matrix, self.limit), KeptStripes()
 
     @property
     def inputs(self) -> PlanInputs:
@@ -105,6 +107,8 @@ class Run:
                 f"{format_bytes(memory)}. {remedy}, or raise `memory`."
             )
         self.executor.threads = max(1, min(self.executor.threads, cost.tasks_within(memory)))
+        if capacity := int(cost.held.get(KEPT_STRIPES, 0)):
+            self._kept = KeptStripes(capacity, self.matrix.total_chunks)
         self._meter.total = self._meter.done + self._totals.chunks_left + cost.chunks
 
     def sweep(
@@ -140,14 +144,15 @@ class Run:
     def _outcome(self, sweep: Sweep[State], patches: list[Patch]) -> tuple[Outcome[State], Container[int]]:
         """The sweep's outcome, and the numbers of the patches that an earlier attempt read."""
         self._meter.stage(sweep.name.replace("_", " "), sum(patch.chunks for patch in patches))
+        work = Work(sweep, None, BufferPool(), KeptStripes() if sweep.name == TOTALS else self._kept)
         if self._checkpoint is None:
-            return self.executor.run(Work(sweep, buffers=BufferPool()), patches, self._meter.advance).outcome, ()
+            return self.executor.run(work, patches, self._meter.advance).outcome, ()
         saved = self._checkpoint.next_sweep(sweep, patches, self.inputs)
         if outcome := saved.load("all"):
             self._meter.advance(outcome.chunks)
             return outcome, range(len(patches))
         earlier = self._checkpoint.task_numbers(saved)
-        done = self.executor.run(Work(sweep, saved, BufferPool()), patches, self._meter.advance)
+        done = self.executor.run(replace(work, saved=saved), patches, self._meter.advance)
         self._checkpoint.save_merged(saved, done.outcome)
         return done.outcome, earlier.intersection(done.restored)
 

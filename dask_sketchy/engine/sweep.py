@@ -12,6 +12,7 @@ import numpy as np
 
 from dask_sketchy.engine.missing import Holes, Presence, refuse_gaps, survey
 from dask_sketchy.engine.patches import Patch
+from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.probes import Probe, Probed
 from dask_sketchy.operand.tile import Tile
@@ -19,7 +20,7 @@ from dask_sketchy.operand.view import View
 from dask_sketchy.storage.buffers import borrowed
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.reading import read_tiles
+from dask_sketchy.storage.reading import read_sparse_tiles, read_tiles
 from dask_sketchy.storage.source import Reader
 
 State = TypeVar("State")
@@ -33,6 +34,7 @@ class Fold(Protocol[State]):
     """An algorithm's part in a sweep. A state is dataclasses, containers, numbers and arrays, no more.
 
     A fold with a true `takes_integers` may be given integer tiles as they are stored, to convert in cache.
+    One with a true `takes_sparse` is given a sparse source's tiles as they are; for any other, they are made dense.
     """
 
     def start(self) -> State: ...
@@ -81,11 +83,13 @@ class Sweep(Generic[State]):
                 outcome.entries += tile.data.size
                 if tile.missing is not None:
                     outcome.holes[tile.rows, tile.cols] = Holes.of(tile.missing)
+                elif tile.is_sparse and not all(lines.all() for lines in tile.kept):
+                    outcome.holes[tile.rows, tile.cols] = Holes.outside(*tile.kept)
                 if self.probe:
                     outcome.probed.append(self.probe(tile))
                 view.prepare(tile)
-                outcome.norm = math.hypot(outcome.norm, tile.norm)
                 outcome.state = self.fold.add(outcome.state, tile)
+                outcome.norm = math.hypot(outcome.norm, tile.norm)  # after the fold, which may have filled gaps
         return outcome
 
     def merge(self, *outcomes: Outcome[State]) -> Outcome[State]:
@@ -103,10 +107,17 @@ class Sweep(Generic[State]):
         cache: dict[Any, Any] = {}
         takes_integers = getattr(self.fold, "takes_integers", False)
         stop = getattr(this_thread, "stop", threading.Event())
-        with borrowed() as buffer, closing(read_tiles(self.matrix, read, bands)) as arrays:
+        read_all = read_sparse_tiles if self.matrix.source.sparse else read_tiles
+        with borrowed() as buffer, closing(read_all(self.matrix, read, bands)) as arrays:
             for (rows, cols), data in zip(bands, arrays, strict=True):
                 if stop.is_set():
                     raise CancelledError
+                if self.matrix.source.sparse:
+                    with np.errstate(over="ignore"):  # the tile finds the infinity, and says where it is
+                        stored: Any = SparsePlusOuter(data).astype(self.dtype)
+                    tile = Tile(self.matrix, rows, cols, stored, buffer, cache)
+                    yield tile if getattr(self.fold, "takes_sparse", False) else tile.made_dense()
+                    continue
                 as_stored = data.dtype == self.dtype or (takes_integers and data.dtype.kind in "iu")
                 if not (as_stored and data.flags.aligned and data.itemsize in data.strides):
                     data = buffer.copy(data, self.dtype)

@@ -15,6 +15,7 @@ from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.sweep import Outcome, Sweep
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.buffers import BufferPool
+from dask_sketchy.storage.kept_stripes import KeptStripes
 from dask_sketchy.storage.source import Reader
 
 T = TypeVar("T")
@@ -44,6 +45,7 @@ class Work:
     saved: SavedTasks | None = None
     buffers: BufferPool | None = None
     """None in a graph that the user keeps, which must not hold on to buffers."""
+    kept: KeptStripes = field(default_factory=KeptStripes)
     retries: int = field(default_factory=settings.retries)
     guard: Callable[[], AbstractContextManager[Any]] = nullcontext
 
@@ -53,7 +55,7 @@ def fold(work: Work, number: int, patch: Patch, read: Reader | None = None) -> D
         if work.saved and (earlier := work.saved.load(number)):
             return Done(earlier, (number,))
         with _patient_reader(work) if read is None else nullcontext(read) as reader:
-            outcome = work.sweep.fold_patch(patch, reader)
+            outcome = work.sweep.fold_patch(patch, work.kept.reading(reader))
         if work.saved:
             work.saved.save(number, outcome)
         return Done(outcome)

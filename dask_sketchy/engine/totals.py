@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_sketchy.engine.patches import Patch, cut_all, tile_blocks
 from dask_sketchy.engine.pieces import Pieces, add_piece, sum_pieces
-from dask_sketchy.engine.reads import Reads, count_entries
+from dask_sketchy.engine.reads import Reads, count_bytes
 from dask_sketchy.engine.sweep import Outcome, Sweep
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.storage.matrix import Matrix
@@ -20,11 +20,13 @@ TOTALS = "row_totals"
 
 @dataclass(frozen=True)
 class TotalsFold:
+    takes_sparse = True
+
     def start(self) -> Pieces:
         return {}
 
     def add(self, state: Pieces, tile: Tile) -> Pieces:
-        add_piece(state, tile.rows, np.asarray(tile.data.sum(axis=1, dtype=np.float64)))
+        add_piece(state, tile.rows, tile.data @ np.ones(tile.data.shape[1]))
         return state
 
     def merge(self, states: list[Pieces]) -> Pieces:
@@ -53,7 +55,7 @@ class TotalsSweep:
 
     @property
     def bytes(self) -> int:
-        return count_entries(self.matrix, self.patches) * self.matrix.dtype.itemsize
+        return count_bytes(self.matrix, self.patches)
 
     def counted_in(self, reads: Reads) -> Reads:
         """Its chunks need not be the view's, so the map shows them spread evenly."""

@@ -6,12 +6,14 @@ from functools import reduce
 
 import numpy as np
 
+from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.linalg.threads import WORTH_A_THREAD, shared_out
 
 PIECE = 2**18  # entries that a core keeps in cache
 SQUARE = 128  # lines each way of a piece that BLAS multiplies where it lies,
 VERY_NARROW = 24  # if the other factor has no more columns than this
 MOST_SPANS = 16
+SMALL_ENOUGH_TO_FORM = 2**20  # entries of a sparse matrix that take no time to make dense
 
 
 def adjoint(A: np.ndarray) -> np.ndarray:
@@ -51,8 +53,10 @@ def unit_scale(size: float, dtype: np.dtype) -> float:
     return math.ldexp(1.0, min(-math.frexp(size)[1], np.finfo(dtype).maxexp - 2))
 
 
-def norm(A: np.ndarray) -> float:
+def norm(A: np.ndarray | SparsePlusOuter) -> float:
     """‖A‖_F to a few ε, with no overflow or underflow. It is not finite if an entry is not."""
+    if isinstance(A, SparsePlusOuter):
+        return _norm_of_sparse(A)
     if A.dtype.kind in "iu":
         return _norm_of_integers(A)
     with np.errstate(all="ignore"):
@@ -64,6 +68,19 @@ def norm(A: np.ndarray) -> float:
             return largest
         scale = unit_scale(largest, A.dtype)
         return math.sqrt(_sum_of_squares(A * scale)) / scale
+
+
+def _norm_of_sparse(A: SparsePlusOuter) -> float:
+    stored = norm(A.S.data)
+    if A.left is None or A.right is None or not (outer := norm(A.left) * norm(A.right)):
+        return stored
+    unit = max(stored, outer)
+    both = np.vdot(A.left / norm(A.left), A.S @ (A.right.conj() / norm(A.right))).real / unit * (outer / unit)
+    share = (stored / unit) ** 2 + (outer / unit) ** 2 + 2 * float(both)
+    if share > 1e-3:
+        return unit * math.sqrt(share)
+    # The two parts nearly cancel, which they can do only if S is nearly full.
+    return math.hypot(*(norm(A[rows].dense()) for rows in pieces(*A.shape, least=1)))
 
 
 def _norm_of_integers(A: np.ndarray) -> float:
@@ -95,6 +112,8 @@ def column_norms(A: np.ndarray) -> np.ndarray:
 
 def residual_norm(A: np.ndarray, L: np.ndarray, R: np.ndarray) -> float:
     """‖A − LR‖_F, formed a piece at a time."""
+    if isinstance(A, SparsePlusOuter):
+        return _residual_of_sparse(A, L, R)
     if A.shape[0] < A.shape[1]:
         A, L, R = A.T, R.T, L.T
     order = "F" if abs(A.strides[0]) < abs(A.strides[1]) else "C"
@@ -106,16 +125,30 @@ def residual_norm(A: np.ndarray, L: np.ndarray, R: np.ndarray) -> float:
     return total
 
 
+def _residual_of_sparse(A: SparsePlusOuter, L: np.ndarray, R: np.ndarray) -> float:
+    """From ‖A‖² − 2⟨A, LR⟩ + ‖LR‖² in double precision, since forming the difference would make A dense."""
+    if A.size <= SMALL_ENOUGH_TO_FORM:
+        return residual_norm(A.dense(), L, R)
+    A, L, R = A.astype(dtype := double(A.dtype)), L.astype(dtype), R.astype(dtype)
+    if not (length := norm(R)) or not (size := max(norm(A), norm(L) * length)):
+        return norm(A)
+    left, right = L * (length / size), adjoint(R) / length
+    share = (norm(A) / size) ** 2 - 2 * np.vdot(left, A @ right).real / size + np.vdot(gram(left), gram(right)).real
+    return size * math.sqrt(max(share, 0))
+
+
 def remainder(whole: float, part: float) -> float:
     """The norm that a projection leaves, given the norms before and after it."""
     return whole * math.sqrt(max(0, 1 - (part / whole) ** 2)) if whole else 0.0
 
 
 def times(A: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """AX for a narrow X, in Fortran order.
+    """AX for a narrow X. It is in Fortran order, unless A is sparse.
 
     BLAS spends longer rearranging a large A than multiplying it, unless it gets A in pieces that suit its order.
     """
+    if isinstance(A, SparsePlusOuter):
+        return A @ X
     (m, n), k = A.shape, X.shape[1]
     by_rows = A.strides[0] > A.strides[1]
     if min(m, n) < 2 * SQUARE or not (by_rows or k <= VERY_NARROW):

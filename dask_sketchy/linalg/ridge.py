@@ -6,7 +6,7 @@ and the noise has variance 1 in every entry.
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import adjoint
+from dask_sketchy.linalg.dense import adjoint, double, pieces
 
 ROUNDS = 32  # beyond this many blocks, each round of the greedy choice takes several
 
@@ -48,3 +48,21 @@ def ridge(L: np.ndarray) -> np.ndarray:
     """The n × K matrix that takes a row's entries in these n columns to its expected coefficients."""
     W, s, Vh = np.linalg.svd(L, full_matrices=False)
     return adjoint(Vh) * (s / (1 + s**2)) @ adjoint(W)
+
+
+def fill_gaps(A: np.ndarray, gaps: np.ndarray, L: np.ndarray) -> None:
+    """Put into each gap what its row's other entries lead one to expect there. The gaps' values are ignored."""
+    rows = np.flatnonzero(gaps.any(axis=1))
+    for some in pieces(len(rows), max(A.shape[1], len(L) ** 2), least=64):
+        part, holes = A[rows[some]], gaps[rows[some]]
+        A[rows[some]] = np.where(holes, expected_coefficients(part, holes, L) @ L, part)
+
+
+def expected_coefficients(A: np.ndarray, gaps: np.ndarray, L: np.ndarray) -> np.ndarray:
+    """Each row's c, from the entries outside its gaps. Each row has normal equations of its own."""
+    (K, N), L = L.shape, L.astype(double(L.dtype))
+    normal = np.zeros((len(A), K * K), L.dtype)
+    for cols in pieces(N, K * K):
+        normal += ~gaps[:, cols] @ (L[:, None, cols].conj() * L[:, cols]).reshape(K * K, -1).T
+    seen = np.where(gaps, 0, A) @ adjoint(L)
+    return np.linalg.solve(normal.reshape(-1, K, K) + np.eye(K), seen[:, :, None])[:, :, 0]

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_sketchy.linalg.dense import column_norms, double, eps
+from dask_sketchy.linalg.dense import column_norms, double, eps, norm, unit_scale
+from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.storage.grid import Band, Side
 
 
@@ -20,35 +21,62 @@ class Moments:
     spread: np.ndarray | None = None
 
     @classmethod
-    def by_centring(cls, A: np.ndarray, missing: np.ndarray | None, with_spread: bool) -> "Moments":
-        """Subtract each column's mean from A in place. A second round removes the rounding of the first."""
-        count = np.full(A.shape[1], len(A)) - (0 if missing is None else missing.sum(axis=0))
-        mean, ones = np.zeros(A.shape[1], double(A.dtype)), np.ones(len(A), A.dtype)
+    def by_centring(
+        cls, A: np.ndarray, missing: np.ndarray | None, with_spread: bool, row_weights: np.ndarray | None = None
+    ) -> "Moments":
+        """Subtract each column's mean from A in place. A second round removes the rounding of the first.
+
+        A row of weight w counts as w² rows.
+        """
+        copies = np.ones(len(A)) if row_weights is None else row_weights**2
+        count = np.full(A.shape[1], copies.sum())
+        if missing is not None:
+            count = count - missing.sum(axis=0) if row_weights is None else copies @ ~missing
+        mean, copies = np.zeros(A.shape[1], double(A.dtype)), copies.astype(A.dtype)
         for _ in range(2):
-            step = ((ones @ A) / np.maximum(count, 1)).astype(A.dtype)
+            step = ((copies @ A) / _nonzero(count)).astype(A.dtype)
             A -= step
             mean += step
             if missing is not None:
                 np.copyto(A, 0, where=missing)
-        return cls(count, mean, column_norms(A) if with_spread else None)
+        if not with_spread:
+            return cls(count, mean)
+        return cls(count, mean, column_norms(A if row_weights is None else A * row_weights[:, None]))
+
+    @classmethod
+    def of_sparse(cls, A: SparsePlusOuter, row_weights: np.ndarray, with_spread: bool) -> "Moments":
+        """The same for a sparse A. Differences from the mean are formed, so that a constant column shows as one."""
+        copies, S = row_weights**2, A.S
+        count = np.full(A.shape[1], copies.sum())
+        if not with_spread:
+            return cls(count, (copies.astype(A.dtype) @ S).astype(double(A.dtype)) / _nonzero(count))
+        mean = copies @ S / _nonzero(count)
+        unit = unit_scale(norm(S.data), count.dtype)
+        stored = copies @ A.with_values(np.abs((S.data - A.along(mean, 1)) * unit) ** 2)
+        zeros = (count - copies @ A.with_values(np.ones(S.nnz))).clip(0)
+        return cls(count, mean, np.sqrt(stored + zeros * np.abs(mean * unit) ** 2) / unit)
 
     def __add__(self, other: "Moments") -> "Moments":
         """The moments of both sets of rows, by Chan, Golub and LeVeque's update."""
         count = self.count + other.count
-        mean = self.mean + other.count / np.maximum(count, 1) * (other.mean - self.mean)
+        mean = self.mean + other.count / _nonzero(count) * (other.mean - self.mean)
         if self.spread is None or other.spread is None:
             return Moments(count, mean)
         return Moments(count, mean, np.hypot(np.hypot(self.spread, other.spread), np.abs(self.between(other))))
 
     def between(self, other: "Moments") -> np.ndarray:
         """The row to add to two sets of rows that were centred apart, to give the scatter of both together."""
-        return (self.mean - other.mean) * np.sqrt(self.count / np.maximum(self.count + other.count, 1) * other.count)
+        return (self.mean - other.mean) * np.sqrt(self.count / _nonzero(self.count + other.count) * other.count)
 
     def deviation(self) -> np.ndarray:
         """The standard deviation, or 1 for a constant column, as in scikit-learn's StandardScaler."""
         assert self.spread is not None
-        deviation = self.spread / np.sqrt(np.maximum(self.count, 1))
+        deviation = self.spread / np.sqrt(_nonzero(self.count))
         return np.where(deviation > 4 * eps(deviation.dtype) * np.abs(self.mean), deviation, 1.0)
+
+
+def _nonzero(count: np.ndarray) -> np.ndarray:
+    return np.where(count > 0, count, 1)
 
 
 MomentsByBand = dict[Band, Moments]
@@ -64,7 +92,7 @@ def between_row(first: MomentsByBand, second: MomentsByBand) -> np.ndarray | Non
 def of_all_columns(found: MomentsByBand, columns: Side) -> Moments:
     """The moments in the matrix's order. A column that is in no band gets zeros."""
     kind = np.result_type(np.float64, *{moments.mean.dtype for moments in found.values()})
-    count, mean, spread = (np.zeros(columns.length, dtype) for dtype in (np.int64, kind, np.float64))
+    count, mean, spread = (np.zeros(columns.length, dtype) for dtype in (np.float64, kind, np.float64))
     for band, moments in found.items():
         lines = columns.selector(band)
         count[lines], mean[lines] = moments.count, moments.mean

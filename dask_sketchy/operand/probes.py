@@ -8,6 +8,7 @@ import numpy as np
 from dask_sketchy.linalg.dense import pieces
 from dask_sketchy.linalg.factors import Factors
 from dask_sketchy.linalg.random import stratified_cells, stream
+from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.operand.tile import Tile
 
 
@@ -43,5 +44,6 @@ class Probe:
         count = min(size, math.ceil(self.rate * size))
         key = stream(self.seed, f"probe {tile.rows[0]} {tile.cols[0]}")
         i, j = stratified_cells(key, tile.data.shape, count)
-        values = tile.data[i, j] if tile.missing is None else np.where(tile.missing[i, j], np.nan, tile.data[i, j])
+        values = (tile.data.S if isinstance(tile.data, SparsePlusOuter) else tile.data)[i, j]
+        values = values if tile.missing is None else np.where(tile.missing[i, j], np.nan, values)
         return Probed(tile.row_indices[i], tile.col_indices[j], values, np.full(count, size / count))

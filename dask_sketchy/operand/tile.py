@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.linalg.dense import norm
+from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.operand.moments import MomentsByBand
 from dask_sketchy.storage.buffers import Buffer
 from dask_sketchy.storage.grid import Band
@@ -18,7 +19,8 @@ from dask_sketchy.storage.matrix import Matrix
 class Tile:
     """Some rows × some columns of the matrix. Its values are finite, and are valid until the next tile is read.
 
-    They are in the working dtype, unless the fold `takes_integers`.
+    They are in the working dtype, unless the fold `takes_integers`. If the source is sparse and the fold
+    `takes_sparse`, `data` is a `SparsePlusOuter`, which `norm`, `times`, `residual_norm` and `@` all accept.
     """
 
     matrix: Matrix
@@ -39,6 +41,20 @@ class Tile:
         if not math.isfinite(self.norm):
             self._replace_nan()
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.data, SparsePlusOuter)
+
+    @cached_property
+    def kept(self) -> tuple[np.ndarray, np.ndarray]:
+        """For a sparse tile, which of its rows and which of its columns the source has not left out."""
+        source, sides = self.matrix.source, ((self.matrix.rows, self.row_indices), (self.matrix.cols, self.col_indices))
+        rows, cols = (
+            np.ones(len(lines), bool) if (mask := source.kept[side.axes[0]]) is None else mask[lines]
+            for side, lines in sides
+        )
+        return rows, cols
+
     @cached_property
     def row_indices(self) -> np.ndarray:
         return self.matrix.rows.indices(self.rows)
@@ -49,8 +65,17 @@ class Tile:
 
     @cached_property
     def rows_present(self) -> np.ndarray | None:
-        """Which rows have a value, or None if the tile has no NaN."""
+        """Which rows have a value, or None if nothing in the tile is missing."""
+        if self.is_sparse:
+            return None if self.kept[0].all() else self.kept[0]
         return None if self.missing is None else np.asarray(~self.missing.all(axis=1))
+
+    def made_dense(self) -> "Tile":
+        """A sparse tile as a dense one, in which the lines that were left out are missing."""
+        data: Any = self.data
+        data = data.dense()
+        data[~self.kept[0]] = data[:, ~self.kept[1]] = np.nan
+        return Tile(self.matrix, self.rows, self.cols, data, self.buffer, self.cache)
 
     def writeable(self) -> np.ndarray:
         """`data`, copied first if it is the user's own."""
@@ -59,6 +84,14 @@ class Tile:
         return self.data
 
     def _replace_nan(self) -> None:
+        if isinstance(self.data, SparsePlusOuter):
+            entries = self.data.S.tocoo()
+            at = np.argmin(np.isfinite(entries.data))
+            raise ValueError(
+                f"{self.matrix.name} stores {entries.data[at]} (in {self.data.dtype}) at "
+                f"{self.matrix.locate(self.row_indices[entries.row[at]], self.col_indices[entries.col[at]])}. "
+                "A sparse matrix can have no gaps or infinities: replace it with a number, or use `where`."
+            )
         self.missing = np.isnan(self.data)
         np.copyto(self.writeable(), 0, where=self.missing)
         self.norm = norm(self.data)

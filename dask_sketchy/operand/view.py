@@ -5,7 +5,7 @@ distinction to this file.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -56,6 +56,10 @@ class View:
         return replace(self, preparation=preparation)
 
     @property
+    def is_sparse(self) -> bool:
+        return self.matrix.source.sparse is not None
+
+    @property
     def prepares_rows(self) -> bool:
         """Whether it is this view's rows, and not its columns, that each have a mean, a deviation and a weight."""
         return self.matrix.flipped
@@ -63,16 +67,17 @@ class View:
     @property
     def stripes_need_moments(self) -> bool:
         """Whether a sweep must find the moments before stripes of whole rows can be prepared."""
-        if (preparation := self.preparation).mean is not None:
+        if not (preparation := self.preparation).needs_moments:
             return False
         if self.prepares_rows:  # a stripe knows its rows' moments, but not which columns are wholly missing
             return preparation.fill and not preparation.center
-        return preparation.scale or preparation.fill  # centring alone can be put right when stripes are merged
+        # Centring alone can be put right when stripes are merged.
+        return preparation.scale or preparation.fill or preparation.row_weights is not None
 
     @property
     def holds_integers(self) -> bool:
         """Whether the values are integers, both as they are stored and after the preparation."""
-        return self.matrix.dtype.kind in "iu" and not self.preparation.changes_values
+        return self.matrix.dtype.kind in "iu" and not (self.preparation.changes_values or self.is_sparse)
 
     def column_factor(self) -> np.ndarray | float:
         """What each of this view's columns is multiplied by, in the order in which a stripe has them."""
@@ -80,15 +85,28 @@ class View:
 
     def prepare(self, tile: Tile) -> None:
         """Prepare a tile in place. The engine calls this once for each tile, before any fold sees it."""
-        if self.preparation.changes_values:
-            rows, cols = self.sides(tile.row_indices, tile.col_indices)
-            if own := self.preparation.apply(*self._upright_values(tile), rows, cols):
-                tile.moments = {self.sides(tile.rows, tile.cols)[1]: own}
-            tile.norm = norm(tile.data)
+        if not self.preparation.changes_values:
+            return
+        rows, cols = self.sides(tile.row_indices, tile.col_indices)
+        if tile.is_sparse:
+            A, own = self.preparation.apply_sparse(self._turned(tile.data), self.sides(*tile.kept), rows, cols)
+            tile.data = self._turned(A)
+        else:
+            own = self.preparation.apply(self._turned(tile.writeable()), self._turned(tile.missing), rows, cols)
+        tile.moments, tile.norm = {self.sides(tile.rows, tile.cols)[1]: own} if own else {}, norm(tile.data)
 
-    def moments_of(self, tile: Tile) -> MomentsByBand:
-        """The moments of the user's columns in a tile, whose values are overwritten."""
-        return {self.sides(tile.rows, tile.cols)[1]: Moments.by_centring(*self._upright_values(tile), True)}
+    def moments_of(self, tile: Tile, with_spread: bool) -> MomentsByBand:
+        """The moments of the user's columns in a tile that is not prepared yet. Its values may be overwritten."""
+        rows, weights = self.sides(tile.row_indices, tile.col_indices)[0], self.preparation.row_weights
+        weights = None if weights is None else weights[rows]
+        if tile.is_sparse:
+            weights = self.sides(*tile.kept)[0] * (1.0 if weights is None else weights)
+            moments = Moments.of_sparse(self._turned(tile.data), weights, with_spread)
+        else:
+            moments = Moments.by_centring(
+                self._turned(tile.writeable()), self._turned(tile.missing), with_spread, weights
+            )
+        return {self.sides(tile.rows, tile.cols)[1]: moments}
 
     def knowing(self, found: MomentsByBand) -> "View":
         """This view with the means and deviations that some tiles have shown, if they have shown any."""
@@ -98,13 +116,14 @@ class View:
 
     def prepared_entries(self, probed: Probed, present: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """Single entries, prepared. `present` marks the user's rows and columns; entries outside them are NaN."""
-        rows, cols = self.sides(probed.rows, probed.cols)
+        (rows, cols), preparation = self.sides(probed.rows, probed.cols), self.preparation
         values = probed.values[None].astype(np.result_type(probed.values, np.float64))
         missing = np.isnan(values)
-        replace(self.preparation, rows_present=None).apply(values, missing, slice(None), cols)
-        left_out = ~(present[0][rows] & present[1][cols]) if self.preparation.fill else True
+        replace(preparation, rows_present=None, row_weights=None).apply(values, missing, slice(None), cols)
+        values *= 1 if preparation.row_weights is None else preparation.row_weights[rows]
+        left_out = ~(present[0][rows] & present[1][cols]) if preparation.fill else True
         return np.where(missing[0] & left_out, np.nan, values[0])
 
-    def _upright_values(self, tile: Tile) -> tuple[np.ndarray, np.ndarray | None]:
-        A, missing = tile.writeable(), tile.missing
-        return (A.T, None if missing is None else missing.T) if self.matrix.flipped else (A, missing)
+    def _turned(self, values: Any) -> Any:
+        """A tile's values with the user's rows as their rows, or back again."""
+        return values.T if self.matrix.flipped and values is not None else values

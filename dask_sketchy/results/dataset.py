@@ -34,6 +34,7 @@ _LONG_NAMES = {
     "scale": "standard deviation of each column",
     "weights": "weight of each column",
     "clipped_mean": "mean of each column after scaling and clipping",
+    "gap_means": "mean that filled the gaps of each column",
     "row_weights": "weight of each row",
     "value_errors": "estimated relative error of each singular value",
     "vector_errors": "estimated sine of the angle between each vector and the true one",
@@ -59,7 +60,7 @@ class Saved(Protocol):
 
 def variables(result: "Result") -> dict[str, Coordinate]:
     """The result's arrays, in the shapes of the source's axes. Each dataset has its own along the columns."""
-    labels, rank, held = result._labels, result.rank, vars(result)
+    labels, rank, held = result._labels, result.rank, vars(result) | {"gap_means": result._gap_means}
     rows, height = labels.dims_of(labels.rows), labels.shape_of(labels.rows)
     layouts = {"U": ((*rows, "component"), (*height, rank)), "row_weights": (rows, height)}
     layouts |= dict.fromkeys(PER_COMPONENT, (("component",), (rank,)))
@@ -173,6 +174,7 @@ def fields(saved: Saved) -> dict[str, Any]:
         "method": attrs["method"],
         "settings": json.loads(attrs["settings"]),
         "_labels": labels.clear_of_own_names() if first_version else labels,
+        "_gap_means": own.pop("gap_means").ravel() if "gap_means" in own else None,
         "_rows_present": int(attrs["rows_present"]),
         **{name: own[name].ravel() for name in (*PER_COLUMN, *PER_COMPONENT, "row_weights") if name in own},
     }

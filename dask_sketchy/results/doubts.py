@@ -1,6 +1,7 @@
 """What a user must be told about a result that falls short of what was asked."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -13,8 +14,15 @@ from dask_sketchy.results.result import Result
 MANY_GAPS = 0.05  # of the entries
 
 
-def warn_of_doubts(result: Result, limit: str | None, passes: float) -> None:
-    """`limit` is what ended the run early, "passes" or "memory", after so many `passes`."""
+def warn_of_doubts(result: Result, limit: str | None, passes: float, judged: int | None = None) -> None:
+    """`limit` is what ended the run early, "passes" or "memory", after so many `passes`.
+
+    With `judged`, only the errors of so many leading components count.
+    """
+    if judged and result.value_errors is not None:
+        errors = result.value_errors[:judged]
+        met = bool(errors.max() <= (result.settings["tol"] or DEFAULT_TOL))
+        result = replace(result, s=result.s[:judged], value_errors=errors, converged=met)
     for doubt in _doubts(result, limit, passes):
         warn(doubt)
 

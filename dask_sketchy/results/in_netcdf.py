@@ -107,7 +107,8 @@ def _encoded(array: Coordinate) -> Coordinate:
         pairs = np.dtype([("r", values.real.dtype), ("i", values.real.dtype)])
         return Coordinate(array.dims, np.ascontiguousarray(values).view(pairs), array.attrs)
     size = min(max(values.itemsize, 4), 8) if values.dtype.kind == "f" else values.itemsize
-    return Coordinate(array.dims, values.astype(f"{values.dtype.kind}{size}", copy=False), array.attrs)
+    kind = f"{values.dtype.kind}{size}"  # the view drops an explicit byte order, as Zarr gives, of which netCDF4 warns
+    return Coordinate(array.dims, values.astype(kind, copy=False).view(kind), array.attrs)
 
 
 def _decoded(array: Coordinate) -> Coordinate:

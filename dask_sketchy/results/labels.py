@@ -10,10 +10,10 @@ from dask_sketchy.storage.axes import Axes, same
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.source import Coordinate, Part
 
-ALONG_COLUMNS = ("Vt", "mean", "scale", "weights", "clipped_mean")
+ALONG_COLUMNS = ("Vt", "mean", "scale", "weights", "clipped_mean", "gap_means")
 """The arrays of a result that each dataset has its own of."""
 NAMES_IN_VERSION_1 = ("U", "s", "Vt", "component", "mean", "scale", "weights", "reads", "chunk_row", "chunk_column")
-OWN_NAMES = (*NAMES_IN_VERSION_1, "clipped_mean", "row_weights", "value_errors", "vector_errors")
+OWN_NAMES = (*NAMES_IN_VERSION_1, "clipped_mean", "gap_means", "row_weights", "value_errors", "vector_errors")
 _LONGEST_NAME = 200  # bytes; file systems and netCDF take 255
 
 

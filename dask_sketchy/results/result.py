@@ -65,7 +65,6 @@ class Result:
     mean: np.ndarray | None = None
     scale: np.ndarray | None = None
     weights: np.ndarray | None = None
-    clipped_mean: np.ndarray | None = None
     row_weights: np.ndarray | None = None
     clipped_mean: np.ndarray | None = None
     value_errors: np.ndarray | None = None
@@ -92,8 +91,13 @@ class Result:
 
     @property
     def explained_variance(self) -> np.ndarray:
-        """s² / (rows − 1): the variance along each component, if the matrix was centred."""
-        return self.s.astype(np.float64) ** 2 / max(self._rows_present - 1, 1)
+        """s² / (rows − 1): the variance along each component, if the matrix was centred.
+
+        A row of weight √n counts as n rows.
+        """
+        is_weighted = self.row_weights is not None and self.settings.get("weights") != "poisson"
+        rows = np.nansum(np.square(self.row_weights)) if is_weighted else self._rows_present  # type: ignore[arg-type]
+        return self.s.astype(np.float64) ** 2 / max(rows - 1, 1)
 
     @property
     def explained_variance_ratio(self) -> np.ndarray:
@@ -180,6 +184,11 @@ class Result:
             # With no mean at all, each tile would be scaled by its own moments.
             mean=(np.zeros(self.shape[1]) if means is None else np.nan_to_num(means))[cols],
             deviation=None if self.scale is None else np.nan_to_num(self.scale, nan=1)[cols],
+            row_weights=np.nan_to_num(self.row_weights)
+            if new_columns is None and self.row_weights is not None
+            else None,
+            clip=self.settings.get("clip"),
+            clipped_mean=None if self.clipped_mean is None else np.nan_to_num(self.clipped_mean)[cols],
         )
 
     def _unprepared(self, cols: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -188,7 +197,7 @@ class Result:
             raise ValueError('This result has the vectors of one side only; run svd with vectors="both".')
         preparation = self._preparation()
         right = preparation.unscaled(self.s[:, None] * self.Vt[:, cols], cols)
-        return self.U, right, preparation.mean[cols] if preparation.center and preparation.mean is not None else None
+        return preparation.unweighted_rows(self.U), right, preparation.offset(cols)
 
     def _summary(self) -> list[tuple[str, str]]:
         return summary.rows(self)

@@ -11,12 +11,12 @@ from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.patches import Patch, cut_all, largest_tile, tile_blocks
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run, working_dtype
-from dask_sketchy.linalg.dense import double, norm, residual_norm
+from dask_sketchy.linalg.dense import double, norm, remainder, residual_norm
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
 from dask_sketchy.results.result import Result
-from dask_sketchy.solvers.auto.tiles import multiply, unexplained
+from dask_sketchy.solvers.auto.tiles import multiply
 from dask_sketchy.solvers.matching import laid_out_as
 from dask_sketchy.solvers.moments import measured
 from dask_sketchy.solvers.sources import opened, same_view
@@ -32,6 +32,7 @@ class ResidualFold:
     L: np.ndarray
     R: np.ndarray
     skips_gaps: bool = False
+    takes_sparse = True
 
     def start(self) -> float:
         return 0.0
@@ -87,7 +88,7 @@ def exact_error(
             along_rows = result.U is not None
             basis = orthonormal((factors[0] if along_rows else factors[0].T).conj().astype(double(run.dtype)))
             product, size = multiply(run, "exact_error", view, patches, basis, along_rows)
-            residual = unexplained(size, norm(product))
+            residual = remainder(size, norm(product))
     return (residual / size) ** 2 if size else 0.0
 
 

@@ -66,6 +66,9 @@ def as_result(fit: Fit, call: dict[str, Any], seed: int, labels: Labels, presenc
     U, V = _on_present(U, presence.rows), _on_present(V, presence.cols)
     _fix_signs(U, V)
     share_read = min(1, call.get("read") or 1)
+    per_line = fit.view.preparation.per_line(presence.rows, presence.cols) if fit.view else {}
+    if call.get("missing") == "fit":  # the means only start the fit off
+        per_line.pop("_gap_means", None)
     return Result(
         U=None if call.get("vectors") == "right" else U,
         s=fit.s.astype(real.dtype),
@@ -83,7 +86,7 @@ def as_result(fit: Fit, call: dict[str, Any], seed: int, labels: Labels, presenc
         filled=None if call.get("missing", "raise") == "raise" else presence.gaps / math.prod(present) / share_read,
         _labels=labels,
         _rows_present=present[0],
-        **(fit.view.preparation.per_column(presence.cols) if fit.view else {}),
+        **per_line,
     )
 
 

@@ -55,18 +55,6 @@ class Weights:
                 )
 
 
-def checked_weights(weights: Any, matrix: Matrix) -> np.ndarray:
-    """One weight for each column, from as many, from an array that broadcasts to the column axes, or by name."""
-    if (values := Weights.asked(matrix, weights).cols) is None:
-        raise ValueError(f"The latitudes of {matrix.name} lie along its rows, so they cannot weight its columns.")
-    return values
-
-
-def checked_row_weights(row_weights: Any, matrix: Matrix) -> np.ndarray | None:
-    """One weight for each row, by the same rules."""
-    return Weights.asked(matrix, None, row_weights).rows
-
-
 def _laid_along(weights: Any, matrix: Matrix, side: int) -> np.ndarray:
     """Labelled weights go by their labels, and others broadcast as in NumPy. Missing ones are NaN."""
     argument, line, each = _ARGUMENTS[side], _LINES[side], _axes_of(matrix, side)

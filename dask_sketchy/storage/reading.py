@@ -43,6 +43,8 @@ def reads_in_flight(matrix: Matrix) -> int:
 
 def reading_memory(matrix: Matrix, entries: int, dtype: np.dtype) -> int:
     """The bytes that a task needs to read a tile of this many entries and convert it to `dtype`."""
+    if matrix.source.sparse:  # a value and its index, as they are read and as they are prepared, and a double
+        return int(max(*matrix.source.stored_values, entries * density(matrix)) * (2 * (dtype.itemsize + 4) + 8))
     chunk_bytes = math.prod(matrix.chunks) * matrix.dtype.itemsize
     decoding = chunk_bytes * 2 * reads_in_flight(matrix) if matrix.source.chunkwise else entries * matrix.dtype.itemsize
     return entries * (matrix.dtype.itemsize + (dtype.itemsize if dtype != matrix.dtype else 0)) + decoding
@@ -78,6 +80,27 @@ def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]])
                         tile = tile.astype(np.result_type(tile.dtype, values.dtype))
                     tile[part.rows, part.cols] = values
             yield tile
+
+
+def read_sparse_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]]) -> Generator[Any]:
+    """Each tile of a sparse source, as a SciPy array that must not be changed."""
+    import scipy.sparse
+
+    for rows, cols in tiles:
+        stripes: list[Any] = [read_checked(matrix, read, part.box, None) for part in _parts(matrix, rows, cols)]
+        join = scipy.sparse.vstack if matrix.source.sparse == "csr" else scipy.sparse.hstack
+        tile = stripes[0] if len(stripes) == 1 else join(stripes, format=matrix.source.sparse)
+        yield tile if matrix.rows.axes == (0,) else tile.T
+
+
+def entry_bytes(matrix: Matrix) -> float:
+    """The bytes that an entry takes once it is decoded, on average. A stored value of a sparse matrix has an index."""
+    return density(matrix) * (matrix.dtype.itemsize + 4) if matrix.source.sparse else matrix.dtype.itemsize
+
+
+def density(matrix: Matrix) -> float:
+    """The share of the entries that are stored, at most."""
+    return max(sum(matrix.source.stored_values), 1) / math.prod(matrix.shape) if matrix.source.sparse else 1.0
 
 
 def _copy(target: np.ndarray, values: np.ndarray) -> None:
@@ -117,8 +140,6 @@ def read_checked(matrix: Matrix, read: Reader, box: Box, out: np.ndarray | None)
     """A box's values, or an error that names the chunk at fault."""
     try:
         values = read(box, out)
-        if matrix.source.sparse:
-            values = _made_dense(values, matrix.source.kept, box)
         if values.shape != box_shape(box):
             raise ValueError(f"it holds {values.shape} values where {box_shape(box)} belong")
     except (DataError, MemoryError, ImportError):
@@ -131,14 +152,6 @@ def read_checked(matrix: Matrix, read: Reader, box: Box, out: np.ndarray | None)
             f"{printable(str(error) or type(error).__name__)}. It may be corrupt or truncated; "
             "restore it or write it again."
         ) from error
-    return values
-
-
-def _made_dense(stripe: Any, kept: tuple[np.ndarray | None, np.ndarray | None], box: Box) -> np.ndarray:
-    values = stripe.toarray()
-    for lines, mask, part in zip((values, values.T), kept, box, strict=True):
-        if mask is not None:
-            lines[~mask[part]] = np.nan
     return values
 
 

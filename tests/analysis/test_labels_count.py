@@ -10,7 +10,7 @@ from sklearn import decomposition
 
 import dask_sketchy as sk
 from dask_sketchy.engine.missing import Presence
-from dask_sketchy.solvers.weights import Weights, checked_row_weights
+from dask_sketchy.solvers.weights import Weights
 
 FIELD = field()
 AREA = xr.DataArray(np.random.default_rng(1).uniform(1, 3, (6, 6)), {"lat": FIELD.lat, "lon": FIELD.lon})
@@ -93,7 +93,7 @@ def test_coslat_finds_the_latitude():
 
 def test_coslat_joins_the_row_weights_where_the_rows_have_the_latitude():
     matrix = sk.open_matrix(FIELD, rows=("lon", "lat"))
-    np.testing.assert_array_equal(checked_row_weights(AREA[::-1], matrix), AREA.values.T.ravel())
+    np.testing.assert_array_equal(Weights.asked(matrix, row_weights=AREA[::-1]).rows, AREA.values.T.ravel())
     asked = Weights.asked(matrix, "coslat", AREA)
     np.testing.assert_allclose(asked.rows, (AREA * COSLAT).values.T.ravel())
     assert asked.cols is None

@@ -182,6 +182,16 @@ def test_partial_fit_beats_incremental_pca_on_sorted_samples(digits, n_component
     assert errors[0] < min(0.01, errors[1])
 
 
+@pytest.mark.filterwarnings("error::dask_sketchy.SketchyWarning")
+@pytest.mark.parametrize("read", [None, 1])
+def test_partial_fit_neither_refines_its_spare_directions_nor_warns_of_them(read):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 2)) @ rng.standard_normal((2, 1200)) + rng.standard_normal((3000, 1200))
+    array, fetched = counted(X.astype("float32"), (100, 1200))
+    sk.PCA(2, read=read, random_state=0).partial_fit(array)
+    assert set(fetched.values()) == {1}
+
+
 def test_partial_fit_says_when_a_fraction_is_out_of_reach():
     noise = np.random.default_rng(0).standard_normal((500, 400))  # it needs more components than a stored batch gives
     with pytest.warns(sk.SketchyWarning, match="short of 0.99"):

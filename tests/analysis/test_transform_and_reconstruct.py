@@ -116,6 +116,13 @@ def test_gaps_are_refused_or_count_as_the_fitted_mean():
     assert np.isnan(scores[4]).all()
 
 
+def test_gaps_count_as_the_fitted_mean_without_centring_too(tmp_path):
+    A = np.where(np.random.default_rng(0).random((24, 36)) < 0.02, np.nan, flat(FIELD))
+    sk.svd(A, 2, missing="mean").save(tmp_path / "r.zarr")
+    filled = np.where(np.isnan(A), np.nanmean(A, axis=0), A)
+    assert_same_scores(sk.load(tmp_path / "r.zarr").transform(A), by_hand(filled, filled, 2, center=False)[0])
+
+
 def test_gaps_are_refused_where_the_result_has_no_means():
     result = replace(sk.svd(flat(FIELD), 2, missing="mean"), _gap_means=None)
     with pytest.raises(ValueError, match="does not hold the means"):

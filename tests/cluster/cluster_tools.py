@@ -12,6 +12,7 @@ import dask.config
 import numpy as np
 import psutil
 import zarr
+from dense import interrupt_at as interrupt_at
 from distributed import Client, LocalCluster
 
 CONFIGS = Path(__file__).parents[2] / "cluster_configs"
@@ -36,16 +37,6 @@ def assert_same(result, expected, within=1e-9):
     for found, wanted in zip(result, expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=within, atol=within)
     np.testing.assert_allclose(result.error, expected.error, rtol=100 * within)
-
-
-def interrupt_at(share):
-    """A `progress` that acts as Ctrl-C does."""
-
-    def progress(done, total):
-        if done >= share * total:
-            raise KeyboardInterrupt
-
-    return progress
 
 
 def eventually(condition, seconds=90):

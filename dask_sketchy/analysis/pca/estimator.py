@@ -3,7 +3,6 @@
 import numbers
 import os
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import dask.array as da
@@ -21,13 +20,14 @@ from dask_sketchy.engine.patches import cut_all, tile_blocks
 from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Run, working_dtype
 from dask_sketchy.errors import warn
+from dask_sketchy.linalg.accuracy import DEFAULT_TOL
 from dask_sketchy.linalg.dense import phase
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.view import View
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.auto.problem import width_for
-from dask_sketchy.solvers.auto.svd import svd
+from dask_sketchy.solvers.auto.svd import solved
 from dask_sketchy.solvers.moments import measured
 from dask_sketchy.solvers.sources import opened, with_fitted_columns
 from dask_sketchy.storage.matrix import Matrix
@@ -121,7 +121,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         most = min(_extent(matrix))
         if fraction and not in_memory(matrix):  # all the components of a stored array may not fit in memory
             most = min(most, max(STORED_COMPONENTS, 0 if first else len(self._model.s)))
-        model = self._summarise(matrix, min(width_for(count), most) if count else most, None)
+        model = self._summarise(matrix, min(width_for(count), most) if count else most, None, count or fraction)
         if first:
             self._note_features(X, matrix, model)
         else:
@@ -267,20 +267,21 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         variances = np.where(self._null, 0, self.explained_variance_)
         return Gaussian.of(self.components_, variances, self.noise_variance_, whitened=self.whiten)
 
-    def _summarise(self, matrix: Matrix, rank: int | None, energy: float | None) -> Model:
+    def _summarise(self, matrix: Matrix, rank: int | None, energy: float | None, judged: float | None = None) -> Model:
+        """`judged` is the count of components that must meet `tol`, or the share of the variance that they explain."""
         read = PASSES_IN_MEMORY if self.read is None and self.tol is None and in_memory(matrix) else self.read
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
         options = {name: getattr(self, name) for name in ("tol", "missing", "dtype", "memory", "progress")}
-        solve = partial(svd, matrix, energy=energy, read=read, vectors="right", center=True, seed=seed, **options)
+        options |= {"energy": energy, "read": read, "vectors": "right", "center": True, "seed": seed}
         try:
-            return Model.of(solve(rank=rank))
+            return _solved(matrix, options | {"rank": rank}, judged)
         except ValueError:
             # Only reading can tell how much of a stored array is masked, so it is counted once a rank proves too high.
             if rank is None or rank == self.n_components or (most := self._most_present(matrix)) >= rank:
                 raise
-        return Model.of(solve(rank=most))
+        return _solved(matrix, options | {"rank": most}, judged)
 
     def _most_present(self, matrix: Matrix) -> int:
         """The highest rank that the samples and features which are not wholly missing allow."""
@@ -321,6 +322,17 @@ def _is_source(X: Any) -> bool:
         or (isinstance(X, np.ndarray) and X.ndim > 2)
         or (type(X).__module__.partition(".")[0] in _ARRAY_LIBRARIES and not hasattr(X, "columns"))
     )
+
+
+def _solved(matrix: Matrix, options: dict[str, Any], judged: float | None) -> Model:
+    if not isinstance(judged, float):
+        return Model.of(solved(matrix, options, judged))
+    # How many components a share takes is known only after a first run, which is often accurate enough.
+    model = Model.of(result := solved(matrix, options, 1))
+    count, errors = model.count_for(judged), result.value_errors
+    if count == 1 or errors is None or errors[:count].max() <= (options["tol"] or DEFAULT_TOL):
+        return model
+    return Model.of(solved(matrix, options, count))
 
 
 def _without_samples(labels: Labels) -> Labels:

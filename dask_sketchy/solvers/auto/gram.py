@@ -89,7 +89,9 @@ class Gram:
 
     def is_affordable(self) -> bool:
         (M, N), problem = self.iteration.view.shape, self.iteration.problem
-        return N + EIGH * N**2 / M <= WORK and self.cost.memory() <= problem.memory
+        return (
+            not self.iteration.view.is_sparse and N + EIGH * N**2 / M <= WORK and self.cost.memory() <= problem.memory
+        )
 
     def suits(self, run: Run, spectrum: Spectrum) -> bool:
         """Whether to turn to the Gram matrix, given a spectrum that is still far from the tolerance."""

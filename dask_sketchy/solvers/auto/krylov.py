@@ -8,7 +8,7 @@ steep the spectrum is.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,19 @@ from dask_sketchy.engine.patches import Patch, input_bytes, largest_tile
 from dask_sketchy.engine.pieces import Pieces, place, sum_pieces
 from dask_sketchy.engine.run import Run
 from dask_sketchy.linalg.accuracy import ROUNDING_LEVEL, SKETCH_ROWS
-from dask_sketchy.linalg.dense import adjoint, double, eps, gram, norm, pieces, remainder, residual_norm, times
+from dask_sketchy.linalg.dense import (
+    adjoint,
+    column_norms,
+    double,
+    eps,
+    gram,
+    norm,
+    pieces,
+    remainder,
+    residual_norm,
+    times,
+    unit_scale,
+)
 from dask_sketchy.linalg.merge import left_svd, project
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.linalg.random import normal, sketch_signs, stream
@@ -29,9 +41,10 @@ from dask_sketchy.solvers.auto.problem import Problem, width_for
 from dask_sketchy.solvers.auto.summary import Spectrum
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.storage.grid import Side
-from dask_sketchy.storage.reading import reading_memory
+from dask_sketchy.storage.reading import density, reading_memory
 
 WIDE = 256  # directions; a step with these takes about twice as long as reading compressed chunks does
+FEW_VALUES = 2**21  # of a sparse matrix, which even wide steps multiply in a moment
 MODEST = 2**28  # bytes that wide steps may always hold; beyond that, only up to an eighth of the matrix's own size
 
 
@@ -53,23 +66,30 @@ class PowerFold:
     scale: np.ndarray
     key: int
     keep_left: bool
+    takes_sparse = True
 
     def start(self) -> Products:
         (N, b), dtype = self.V.shape, self.V.dtype
         return Products(np.zeros((b + SKETCH_ROWS, N), dtype), np.zeros((b + SKETCH_ROWS, b), double(dtype)))
 
     def add(self, state: Products, tile: Tile) -> Products:
-        A, V = tile.data, self.V
-        Y = times(A, V)
-        state.outside = math.hypot(state.outside, projection_residual(A, tile.norm, norm(Y), lambda: (Y, adjoint(V))))
-        Y *= self.scale
-        left = np.concatenate([Y.T, sketch_signs(self.key, tile.row_indices, SKETCH_ROWS, A.dtype).T]).T
-        state.of_A += times(A.T, left.conj()).T
-        state.of_Y += gram(left)[:, : V.shape[1]]
+        Y = self.multiply(state, tile.data, tile.norm, tile.row_indices)
         if self.keep_left:
             state.Y[tile.rows] = Y
         return state
 
+    @np.errstate(over="ignore", invalid="ignore")  # a step that overflows is taken again with a smaller scale
+    def multiply(self, state: Products, A: Any, size: float, rows: np.ndarray) -> np.ndarray:
+        """Add the products of these rows of A, whose norm is `size`, and return their Y."""
+        V, Y = self.V, times(A, self.V)
+        state.outside = math.hypot(state.outside, projection_residual(A, size, norm(Y), lambda: (Y, adjoint(V))))
+        Y *= self.scale
+        left = np.concatenate([Y, sketch_signs(self.key, rows, SKETCH_ROWS, A.dtype)], axis=1)
+        state.of_A += times(A.T, left.conj()).T
+        state.of_Y += gram(left)[:, : V.shape[1]]
+        return Y
+
+    @np.errstate(over="ignore", invalid="ignore")
     def merge(self, states: list[Products]) -> Products:
         return Products(
             sum((state.of_A for state in states[1:]), states[0].of_A),
@@ -115,7 +135,11 @@ class Space:
         while Y is not None and products.Y:
             band, part = products.Y.popitem()
             place(Y, rows.indices(band), part)
-        rounding = np.full(len(B), eps(dtype) * float(fold.scale.max() / fold.scale.min()))
+        # A product with A is off by ε‖A‖, and a long sum by some tens of ε; T magnifies both.
+        largest = max((norm(row) for row in B), default=0)
+        rounding = eps(dtype) * (
+            column_norms(fold.scale[:, None] * T * largest) + 30 * (1 / energies[clear] - 1).clip(0)
+        )
         H = products.of_A[b:] - sketch_Q.astype(dtype) @ B
         return cls(B, size, residual, H, sketch_Q, Y, T, len(B), rounding)
 
@@ -132,6 +156,8 @@ class Space:
         # [Q Q′] `joint` is an orthonormal basis of both spans: Q′, and then the part of Q that lies outside it.
         joint = np.block([[np.zeros((len(L), b)), L / sines], [np.eye(b), -adjoint(overlap) @ L / sines]])
         outside = project([self.B, step.B], joint[:, b:])
+        if norm(outside) > step.residual:  # more than the step left over can only be rounding
+            return step
         best = left_svd([step.B, outside], step.norm, b)[0][:, :b]
         before = np.concatenate([adjoint(overlap), sines[:, None] * adjoint(L)])[:, : self.best]
         C = np.linalg.qr(np.concatenate([best, before], axis=1), mode="complete").Q
@@ -165,14 +191,19 @@ def _combined(Y: np.ndarray, C: np.ndarray, Z: np.ndarray, D: np.ndarray) -> np.
     return out
 
 
-def directions(spectrum: Spectrum, width: int, key: int) -> tuple[np.ndarray, np.ndarray]:
-    """A step's V and the scale of each column: the leading right vectors, and random ones if those are too few."""
+def directions(spectrum: Spectrum, width: int, key: int, is_whole: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
+    """A step's V and the scale of each column: the leading right vectors, and random ones if those are too few.
+
+    If the spectrum `is_whole`, not a sample's, and ends in rounding, the matrix has no more directions to offer.
+    """
     s, real = spectrum.s[:width], np.finfo(spectrum.of.B.dtype)
-    known = int(np.count_nonzero(s > ROUNDING_LEVEL * real.eps * s[0]))
-    more = width - known if known == len(s) else 0  # if the values end in rounding, the matrix has no more
-    rows, s = spectrum.leading(known), np.pad(s[:known], (0, more), "edge")
+    known = int(np.count_nonzero(s > ROUNDING_LEVEL * real.eps * s[:1]))
+    more = 0 if is_whole and 0 < known < len(s) else width - known
+    rows = spectrum.leading(known)
     V = np.concatenate([adjoint(rows), normal(key, np.arange(rows.shape[1]), more, rows.dtype)], axis=1)
-    scale = np.clip(1 / s, real.tiny, real.max).astype(real.dtype)
+    if not known:
+        return orthonormal(V), None
+    scale = np.clip(1 / np.pad(s[:known], (0, more), "edge"), real.tiny, real.max).astype(real.dtype)
     V[:, :known] *= scale[:known]
     return orthonormal(V), scale
 
@@ -193,14 +224,22 @@ class Iteration:
     patches: list[Patch]
     passes_per_step = 1
 
+    def start(self, run: Run, V: np.ndarray, scale: np.ndarray | None) -> Fit:
+        """Iterate from these directions, with no first pass. At least two steps are taken."""
+        return self.refine(run, Spectrum.find(self.step(run, None, V, scale), self.problem.rank), needs_a_step=True)
+
     def refine(self, run: Run, spectrum: Spectrum, *, needs_a_step: bool = False) -> Fit:
         """Go on from a first pass until the tolerance is met, or no further step is allowed.
 
         The first pass `needs_a_step` if it cannot give the vectors that are wanted.
         """
-        problem, space, limit, wide, is_cramped = self.problem, None, None, False, False
+        problem, limit, wide, is_cramped, found = self.problem, None, False, False, 0
+        space = spectrum.of if isinstance(spectrum.of, Space) else None
         while True:
             errors = spectrum.errors(rank := spectrum.rank_for(problem))
+            if space and found < len(spectrum.s) < rank:  # steps are still finding new directions, so there may be more
+                errors.values[len(spectrum.s) :] = 1
+            found = len(spectrum.s)
             excess = problem.excess(spectrum.s, errors)
             is_settled = excess <= 1 and problem.keeps_energy(spectrum.residual(rank), spectrum.of.norm)
             wide = wide or problem.is_far(spectrum.s, errors)
@@ -221,17 +260,30 @@ class Iteration:
             spectrum = Spectrum.find(space, rank)
         return replace(spectrum.fit(rank, self.view, problem.wants_left(self.view)), errors=errors, limit=limit)
 
-    def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray) -> Space:
-        fold = PowerFold(V, scale, stream(run.seed, "error sketch"), self.problem.wants_left(self.view))
+    def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray | None) -> Space:
+        """The space after one more step. `scale` is None if nothing is known of the size of AV."""
+        ones, key = np.ones(V.shape[1], V.real.dtype), stream(run.seed, "error sketch")
+        fold = PowerFold(V, ones if scale is None else scale, key, self.problem.wants_left(self.view))
+        products, size = self.products(run, fold)
+        if scale is None and (unit := unit_scale(size, V.dtype)) != 1:  # the products have left the range
+            return self.step(run, space, V, ones * unit)
+        step = Space.of_step(fold, products, size, self.view.rows)
+        del products
+        if space is None or not (len(space.B) and len(step.B)):
+            return step
+        return space.with_step(step, (space.B @ V * fold.scale) @ step.T)
+
+    def products(self, run: Run, fold: PowerFold) -> tuple[Products, float]:
+        """One step's products, and ‖A‖_F."""
         outcome = run.sweep("krylov_step", fold, self.patches, self.view)
-        step = Space.of_step(fold, outcome.state, outcome.norm, self.view.rows)
-        del outcome
-        return space.with_step(step, (space.B @ V * scale) @ step.T) if space else step
+        return outcome.state, outcome.norm
 
     def shape(self, rank: int, wide: bool = False, is_settled: bool = False) -> Shape | None:
         """The steps for this rank that converge soonest, of those that fit in memory."""
         problem, k, side = self.problem, width_for(rank), min(self.view.shape)
-        modest = max(MODEST, math.prod(self.view.shape) * problem.dtype.itemsize // 8)
+        values = math.prod(self.view.shape) * density(self.view.matrix)
+        modest = max(MODEST, values * problem.dtype.itemsize / 8)
+        wide = wide and not (self.view.is_sparse and values > FEW_VALUES)  # sparse products cost more than reading
         wider = [Shape(min(width, side), True) for width in (WIDE, WIDE // 2, WIDE // 4) if wide and width > k]
         shapes = [shape for shape in wider if sum(self.cost(shape, rank).held.values()) <= modest]
         shapes += [Shape(min(width, side), remembers) for remembers in (True, False) for width in (k, rank + 10)]

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from dask_sketchy import markup
 from dask_sketchy.engine.cost import Cost
-from dask_sketchy.engine.reads import count_entries
+from dask_sketchy.engine.reads import count_bytes
+from dask_sketchy.engine.totals import totals_sweeps
 from dask_sketchy.solvers.auto.planner import Method
 from dask_sketchy.solvers.auto.problem import Problem
 from dask_sketchy.solvers.moments import MOMENTS
@@ -38,11 +39,16 @@ class Plan:
     @classmethod
     def of(cls, problem: Problem, method: Method, threads: int) -> "Plan":
         cost, matrix, (name, reason) = method.cost, method.view.matrix, method.description
-        fewest, further, patches = cost.chunks / matrix.total_chunks, method.further_costs(), cost.patches
-        step = further[0].chunks // matrix.total_chunks if further else math.inf
-        steps = int((problem.most_passes - fewest) // step) if further else 0
-        if MOMENTS in cost.sweeps:
-            reason += " The columns' means and deviations take a reading of their own first."
+        further, patches, total = method.further_costs(), cost.patches, matrix.total_chunks
+        upright, totals = problem.view.matrix, totals_sweeps(problem.view.matrix, problem.limit)
+        first = [patch for some in problem.first_patches().values() for patch in some]
+        fewest, step = len(problem.first_sweeps) + cost.chunks / total, further[0].chunks // total if further else 0
+        steps = int((problem.most_passes - fewest) // step) if step else 0
+        totals_chunks = sum(sweep.chunks for sweep in totals)
+        if totals:
+            reason += " The rows' totals take a reading of their own first, since no chunk holds whole rows."
+        if MOMENTS in cost.sweeps or first:
+            reason += " The preparation needs sums or means, which take a reading of their own first."
         if steps:
             reason += " Further passes are made only while the singular values need them."
             patches += further[0].patches * steps * (problem.read is not None and problem.tol is None)
@@ -54,15 +60,15 @@ class Plan:
             name,
             reason,
             method.view.upright().shape,
-            sum(patch.chunks for patch in patches),
-            matrix.total_chunks,
-            count_entries(matrix, patches) * matrix.dtype.itemsize,
-            len(patches),
+            sum(patch.chunks for patch in first + patches) + totals_chunks,
+            total,
+            count_bytes(upright, first) + count_bytes(matrix, patches) + sum(sweep.bytes for sweep in totals),
+            len(first + patches) + sum(len(sweep.patches) for sweep in totals),
             max(cost.memory(at_once(cost)) for cost in (cost, *(further if steps else []))),
             at_once(cost),
             method.error_is_exact,
-            fewest,
-            fewest + steps * step if steps else fewest,
+            fewest + totals_chunks / total,
+            fewest + totals_chunks / total + steps * step,
         )
 
     @property

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.run import Run
+from dask_sketchy.linalg.dense import double
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.auto.cross import ChosenCross, CrossSize
+from dask_sketchy.solvers.auto.gaps import GapFit
 from dask_sketchy.solvers.auto.problem import Problem, width_for
 from dask_sketchy.solvers.auto.sample import StripeSample
+from dask_sketchy.solvers.auto.sparse import SparseKrylov
 from dask_sketchy.solvers.auto.stripes import AllStripes, orientations
 from dask_sketchy.solvers.auto.tiles import AllTiles
 from dask_sketchy.solvers.finish import Fit
@@ -52,21 +55,25 @@ def choose(problem: Problem) -> Method:
         least = min(least, method.cost.memory())
     if math.isinf(least):
         raise ValueError(_why_budget_is_too_small(problem))
+    dtype = "" if problem.dtype != double(problem.dtype) else "dtype='float32' or "
     raise ValueError(
         f"The factors and tiles of this {format_shape(problem.view.shape)} matrix would need "
         f"{format_bytes(least)}, but memory is limited to {format_bytes(problem.memory)}. "
-        "Lower the rank, use dtype='float32' or smaller chunks, or raise `memory`."
+        f"Lower the rank, use {dtype}smaller chunks, or raise `memory`."
     )
 
 
 def _candidates(problem: Problem) -> Iterator[Method]:
     """The methods that keep to the budget, best first."""
-    if problem.is_sampled:
+    if problem.is_sampled and not problem.first_sweeps:
         for rank in _ranks(problem):
             yield from StripeSample.candidates(problem, rank)
             yield from ChosenCross.candidates(problem, rank)
-    else:
-        for kind in (AllStripes, AllTiles):
+    elif problem.passes_left > 0:
+        kinds: list[Any] = (
+            [GapFit] if problem.fits_gaps else [SparseKrylov] * problem.view.is_sparse + [AllStripes, AllTiles]
+        )
+        for kind in kinds:
             for rank in _ranks(problem):
                 yield from kind.candidates(problem, rank)
 
@@ -85,10 +92,15 @@ def _ranks(problem: Problem) -> Iterator[int]:
 
 
 def _why_budget_is_too_small(problem: Problem) -> str:
+    if problem.first_sweeps:
+        return (
+            f'read={problem.read:g} is too little: clip, weights="poisson" and missing="fit" take whole passes of '
+            "their own before the factors. Raise `read`, or leave it out."
+        )
     if not problem.is_sampled:
         return (
-            f'read={problem.read:g} is too little: on this layout, scale=True or missing="mean" takes a pass '
-            "of its own to find the columns' moments. Use read=2, or leave `read` out."
+            f'read={problem.read:g} is too little: on this layout, scale=True, missing="mean" or row weights need '
+            "a pass of their own to find the columns' moments. Use read=2, or leave `read` out."
         )
     whole, rank, options = problem.view.matrix, problem.rank or 1, {}
     for view in orientations(problem.view):

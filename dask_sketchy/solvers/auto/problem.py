@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketchy.engine.patches import Patch, cut_all, tile_blocks
 from dask_sketchy.engine.run import Run
 from dask_sketchy.linalg.accuracy import DEFAULT_TOL, Errors, rounding_errors
 from dask_sketchy.linalg.dense import eps
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.arguments import checked_rank, one_of, positive_number
-from dask_sketchy.solvers.weights import checked_weights
+from dask_sketchy.solvers.moments import as_it_will_be, first_sweeps
+from dask_sketchy.solvers.weights import Weights
 from dask_sketchy.storage.matrix import Matrix
 
 DEFAULT_PASSES = 12  # the most that are made unless `read` says otherwise
@@ -46,12 +48,30 @@ class Problem:
     seed: int
     memory: int
     limit: int | None
+    first_sweeps: tuple[str, ...] = ()
+    """The whole passes that come before the method's. Until they are made, the view has stand-ins for their finds."""
+    fits_gaps: bool = False
+    judged: int | None = None
+    """How many leading components must meet the tolerance, if not all. The others are spares."""
 
     @classmethod
-    def of(cls, run: Run, weights: np.ndarray | None) -> "Problem":
-        view = View(run.matrix, Preparation.asked(run.call, weights, run.matrix.dtype))
+    def of(cls, run: Run, preparation: Preparation) -> "Problem":
+        view = View(run.matrix, preparation)
+        sweeps: tuple[str, ...] = ()
+        if preparation.clip or run.call.get("missing") == "fit" or run.call.get("weights") == "poisson":
+            view = as_it_will_be(view, sweeps := first_sweeps(run.call, preparation))
         asked = {name: run.call[name] for name in ("rank", "energy", "tol", "read", "vectors")}
-        return cls(view, run.dtype, **asked, **vars(run.inputs))
+        fits_gaps = preparation.fill and run.call["missing"] == "fit"
+        return cls(view, run.dtype, **asked, **vars(run.inputs), first_sweeps=sweeps, fits_gaps=fits_gaps)
+
+    def first_patches(self) -> dict[str, list[Patch]]:
+        matrix = self.view.matrix
+        return {name: cut_all(matrix, tile_blocks(matrix, self.limit)) for name in self.first_sweeps}
+
+    @property
+    def passes_left(self) -> int:
+        """The passes that the method itself may make."""
+        return self.most_passes - len(self.first_sweeps)
 
     @property
     def is_sampled(self) -> bool:
@@ -70,12 +90,13 @@ class Problem:
     def excess(self, s: np.ndarray, errors: Errors) -> float:
         """How many times too large the worst value's error is. No pass can bring an error below the rounding."""
         aim = READ_AIM if self.tol is None and self.read is not None else MARGIN * (self.tol or DEFAULT_TOL)
-        floor = rounding_errors(s, self.dtype)[: len(errors.values)]
+        floor = rounding_errors(s, self.dtype)[: len(errors.values)][: self.judged]
+        floor = np.pad(floor, (0, len(errors.values[: self.judged]) - len(floor)))
         return float((errors.values[: len(floor)] / np.maximum(aim, 2 * floor)).max(initial=0))
 
     def is_far(self, s: np.ndarray, errors: Errors) -> bool:
         """Whether a value is so far off that the spectrum must be flat, and several more passes will be needed."""
-        return self.excess(s, errors) > 1 and errors.values.max() > FAR
+        return self.excess(s, errors) > 1 and errors.values[: self.judged].max() > FAR
 
     def chunk_budget(self) -> int:
         return math.floor((self.read or 0) * self.view.matrix.total_chunks * (1 + 1e-12))
@@ -97,9 +118,9 @@ class Problem:
         return max(1 - (self.energy or 0), (100 * eps(self.dtype)) ** 2)
 
 
-def checked_call(matrix: Matrix, given: dict[str, Any]) -> tuple[dict[str, Any], np.ndarray | None]:
-    """`svd`'s arguments in plain JSON types, with a digest in place of the weights; and the weights."""
-    rank, energy, tol, read = given["rank"], given["energy"], given["tol"], given["read"]
+def checked_call(matrix: Matrix, given: dict[str, Any]) -> tuple[dict[str, Any], Weights | None]:
+    """`svd`'s arguments in plain JSON types, with digests in place of the weights; and the weights, if any."""
+    rank, energy, tol, read, clip = (given[name] for name in ("rank", "energy", "tol", "read", "clip"))
     if (rank is None) == (energy is None):
         raise ValueError("Give either a rank, such as 10, or the energy to keep, such as energy=0.99; not both.")
     for name in ("center", "scale"):
@@ -114,7 +135,19 @@ def checked_call(matrix: Matrix, given: dict[str, Any]) -> tuple[dict[str, Any],
         "vectors": one_of(given["vectors"], "vectors", ("both", "left", "right")),
         "center": bool(given["center"]),
         "scale": bool(given["scale"]),
-        "missing": one_of(given["missing"], "missing", ("raise", "mean")),
+        "clip": None if clip is None else positive_number(clip, "clip"),
+        "missing": one_of(given["missing"], "missing", ("raise", "mean", "fit")),
     }
-    weights = None if given["weights"] is None else checked_weights(given["weights"], matrix)
-    return call | {"weights": None if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:16]}, weights
+    is_poisson = isinstance(given["weights"], str) and given["weights"] == "poisson"
+    if matrix.dtype.kind == "c" and (clip or is_poisson):
+        raise ValueError(f'{matrix.name} is complex, but clip and weights="poisson" are for real data; leave them out.')
+    if call["missing"] == "fit" and energy is not None:
+        raise ValueError('missing="fit" fills the gaps from a model of a given rank; give a rank in place of energy.')
+    arrays = None if is_poisson else given["weights"], given["row_weights"]
+    weights = None if all(array is None for array in arrays) else Weights.asked(matrix, *arrays)
+    digests = [_digest(weights.cols), _digest(weights.rows)] if weights else [None, None]
+    return call | {"weights": "poisson" if is_poisson else digests[0], "row_weights": digests[1]}, weights
+
+
+def _digest(weights: np.ndarray | None) -> str | None:
+    return None if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:16]

@@ -39,8 +39,17 @@ SURPRISE = 0.3  # of σ_r: less than this in one stripe cannot displace a compon
 Bands = list[Band]
 
 
+def is_small(problem: Problem) -> bool:
+    """Whether an exact SVD costs no more than a sketch."""
+    M, N = problem.view.shape
+    return M * N <= TINY or min(M, N) <= 2 * width_for(problem.rank or 1)
+
+
 def orientations(view: View) -> list[View]:
     """The view and its transpose, as far as their stripes are small enough. The tall one comes first, as a rule."""
+
+    if view.is_sparse:  # only the side that is stored in stripes will do
+        return [view if (view.rows.axes == (0,)) == (view.matrix.source.sparse == "csr") else view.transposed()]
 
     def thinnest_stripe(view: View) -> int:
         return view.rows.largest * view.shape[1]
@@ -184,6 +193,8 @@ class Stripes:
             "the task's summary, before and after a merge": 2 * summary,
             "a merge's Gram matrix and its eigenvectors, in double precision": 8 * merged_rows**2,
         }
+        if self.view.is_sparse and not widest:
+            per_task["a thin stripe, made dense"] = m * N
         reading = reading_memory(matrix, m * N, matrix.dtype if self.stay_integers else dtype)
         held, per_task = ({use: n * dtype.itemsize for use, n in uses.items()} for uses in (held, per_task))
         return {**held}, {**per_task, "reading a stripe": reading + input_bytes(matrix, patches)}
@@ -198,15 +209,13 @@ class AllStripes:
 
     @classmethod
     def candidates(cls, problem: Problem, rank: int) -> Iterator["AllStripes"]:
-        M, N = problem.view.shape
-        is_small = M * N <= TINY or min(M, N) <= 2 * width_for(problem.rank or 1)
         views = sorted(orientations(problem.view), key=lambda view: view.stripes_need_moments)
-        for exact in (True, False) if is_small else (False,):
+        for exact in (True, False) if is_small(problem) else (False,):
             for view in views:
                 stripes = Stripes.choose(problem, view, rank, exact)
                 if problem.energy is not None:  # the rank is not known, so the sample must decide the narrow width
                     stripes = replace(stripes, narrow=stripes.width)
-                if problem.most_passes >= 1 + view.stripes_need_moments:
+                if problem.passes_left >= 1 + view.stripes_need_moments:
                     yield cls(stripes)
 
     @property
@@ -261,6 +270,11 @@ class AllStripes:
             spectrum.release()
             return self._gram(view).solve(run, spectrum.s[0])
         return self._iteration(view).refine(run, spectrum)
+
+    def summarise(self, run: Run, view: View) -> Spectrum:
+        """One pass with no guide, for a method that needs only a rough start."""
+        fold = self.stripes.blind_fold(view, keep_left=False)
+        return Spectrum.find(run.sweep("fold_stripes", fold, self.stripes.cut(), view).state, self.stripes.rank)
 
     def _iteration(self, view: View) -> Iteration:
         return Iteration(self.stripes.problem, view, self.stripes.cut())

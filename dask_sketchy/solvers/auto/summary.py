@@ -20,6 +20,7 @@ from dask_sketchy.linalg.factors import Basis
 from dask_sketchy.linalg.merge import SMALL, compress, left_svd, project
 from dask_sketchy.linalg.qr import orthonormalise
 from dask_sketchy.linalg.random import sketch_signs, stream
+from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.linalg.stripe import Guide, Projection, project_stripe
 from dask_sketchy.linalg.threads import for_each
 from dask_sketchy.operand.moments import MomentsByBand, between_row
@@ -139,6 +140,10 @@ class SummaryFold:
     drops: bool = field(default=True, compare=False)
     """If this is False, the summary is exact, and needs no error sketch."""
 
+    @property
+    def takes_sparse(self) -> bool:
+        return self.guide is not None
+
     def start(self) -> Summary:
         return Summary(np.zeros((0, self.length), self.dtype), [Leaf(range(0))])
 
@@ -161,6 +166,7 @@ class SummaryFold:
         """Sketch a stripe, and project it unless it is so thin that it is better merged as it is."""
         A, size = stripe.B, stripe.norm
         if not (self.guide and worth_projecting(len(A), self.width)):
+            stripe.B = A = A.dense() if isinstance(A, SparsePlusOuter) else A  # it is no larger than a summary
             stripe.sketch = Sketch(project([A], Theta), Theta.T, Theta.sum(axis=0))
             return None
         projection = project_stripe(A, size, self.guide, self.key, Theta)
@@ -263,7 +269,9 @@ class Spectrum:
         s = self.s[: width_for(rank)]
         Ev = residual * np.eye(len(s))  # with no sketch, this bound is all that is known
         if H is not None and (size := norm(H)):
-            # ‖E‖_F is known exactly, so the sketch need only tell each vector's share of it.
+            # ‖E‖_F is known exactly, so the sketch need only tell each vector's share of it. If the sketch
+            # shows far more, though, rounding has spoilt Q, and the figures must show that.
+            residual = max(residual, size / math.sqrt(2 * SKETCH_ROWS))
             Ev = ((H / size) @ adjoint(B)) @ self.W[:, : len(s)] * (residual / np.where(s > 0, s, np.inf))
         beyond = min(residual, self.s[: 2 * len(s)][-1]) if len(s) else 0
         return estimate_errors(s, Ev, beyond, B.dtype).leading(rank)

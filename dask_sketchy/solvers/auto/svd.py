@@ -10,15 +10,19 @@ from dask_sketchy.engine.progress import Progress
 from dask_sketchy.engine.run import Checkpoint, Run
 from dask_sketchy.linalg.dense import eps
 from dask_sketchy.linalg.threads import with_cores
+from dask_sketchy.operand.preparation import Preparation
+from dask_sketchy.operand.view import View
 from dask_sketchy.results.doubts import warn_of_doubts
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import Datasets
+from dask_sketchy.solvers.auto.compact import Compact
 from dask_sketchy.solvers.auto.plan import Plan
-from dask_sketchy.solvers.auto.planner import choose
+from dask_sketchy.solvers.auto.planner import Method, choose
 from dask_sketchy.solvers.auto.problem import Problem, checked_call
 from dask_sketchy.solvers.finish import Fit, finish
-from dask_sketchy.solvers.moments import MOMENTS, measured
-from dask_sketchy.storage.matrix import Rows
+from dask_sketchy.solvers.moments import MOMENTS, after_first_sweeps, measured
+from dask_sketchy.solvers.weights import Weights
+from dask_sketchy.storage.matrix import Matrix, Rows
 from dask_sketchy.storage.opening import open_matrix
 
 
@@ -32,7 +36,9 @@ def svd(
     vectors: str = "both",
     center: bool = False,
     scale: bool = False,
-    weights: ArrayLike | None = None,
+    clip: float | None = None,
+    weights: ArrayLike | str | None = None,
+    row_weights: ArrayLike | None = None,
     missing: str = "raise",
     dataset: Datasets = None,
     rows: Rows = None,
@@ -63,10 +69,15 @@ def svd(
         "both", "left" or "right". With `read` below 1, the shorter side's vectors alone need far less.
     center, scale, weights
         Subtract each column's mean, divide by its standard deviation, then multiply by its weight.
-        `weights` has one for each column, or broadcasts to the column axes.
+        `weights` has one for each column, or broadcasts to the column axes. "coslat" is √cos(latitude), and
+        "poisson" divides the rows and the columns by the square roots of their sums.
+    clip
+        Clip the scaled values to ± this, and centre them again.
+    row_weights
+        Multiply each row by its weight. Means and deviations count a row of weight √n as n rows.
     missing
         Rows and columns that are wholly NaN are always left out. Any other NaN is an error ("raise"),
-        or counts as its column's mean ("mean").
+        counts as its column's mean ("mean"), or is filled in by the model as it is fitted ("fit").
     dataset, rows
         Which array, where a file holds several, and which of its axes form the rows, as in `open_matrix`.
     seed
@@ -80,20 +91,7 @@ def svd(
     checkpoint
         A folder in which to keep finished work, so that the same call can carry on after a crash.
     """
-    matrix = open_matrix(source, dataset, rows)
-    call, checked_weights = checked_call(matrix, locals())
-    run = Run(matrix, call, seed=seed, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)
-    with run, with_cores(run.executor.cores):
-        problem = Problem.of(run, checked_weights)
-        method = choose(problem)
-        run.reserve(method.cost, "The factors and tiles", "Lower the rank")
-        patches = method.cost.sweeps.get(MOMENTS)
-        fit = _as_asked(
-            run, problem, method.solve(run, measured(run, method.view, patches) if patches else method.view)
-        )
-        result = replace(finish(run, fit), method=method.description[0])
-        warn_of_doubts(result, fit.limit, run.passes)
-        return result
+    return solved(open_matrix(source, dataset, rows), locals())
 
 
 def plan(
@@ -106,7 +104,9 @@ def plan(
     vectors: str = "both",
     center: bool = False,
     scale: bool = False,
-    weights: ArrayLike | None = None,
+    clip: float | None = None,
+    weights: ArrayLike | str | None = None,
+    row_weights: ArrayLike | None = None,
     missing: str = "raise",
     dataset: Datasets = None,
     rows: Rows = None,
@@ -117,11 +117,45 @@ def plan(
     checkpoint: Checkpoint = None,
 ) -> Plan:
     """What `svd` would do with the same arguments, and what it would cost. It reads no data."""
-    matrix = open_matrix(source, dataset, rows)
-    call, checked_weights = checked_call(matrix, locals())
-    run = Run(matrix, call, seed=0 if seed is None else seed, dtype=dtype, memory=memory)
-    problem = Problem.of(run, checked_weights)
+    given = locals() | {"seed": 0 if seed is None else seed, "checkpoint": None}
+    run, preparation, _, _ = _set_up(open_matrix(source, dataset, rows), given)
+    problem = Problem.of(run, preparation)
     return Plan.of(problem, choose(problem), run.executor.threads)
+
+
+def solved(matrix: Matrix, given: dict[str, Any], judged: int | None = None) -> Result:
+    """`svd`, with these of its arguments. With `judged`, only so many leading components must meet the tolerance."""
+    run, preparation, weights, compact = _set_up(matrix, (svd.__kwdefaults__ or {}) | given)
+    with run, with_cores(run.executor.cores):
+        problem = replace(Problem.of(run, preparation), judged=judged)
+        method = choose(problem)
+        fit = method.solve(run, _ready(run, problem, method, preparation))
+        if weights:
+            weights.refuse_missing(compact.presence() if compact else run.presence())
+        result = replace(finish(run, _as_asked(run, problem, fit)), method=method.description[0])
+        result = compact.restored(result, weights.cols if weights else None) if compact else result
+        warn_of_doubts(result, fit.limit, run.passes, judged)
+        return result
+
+
+def _set_up(matrix: Matrix, given: dict[str, Any]) -> tuple[Run, Preparation, Weights | None, Compact | None]:
+    call, weights = checked_call(matrix, given)
+    rows, cols = (weights.rows, weights.cols) if weights else (None, None)
+    if compact := Compact.of(matrix, call["rank"]) if matrix.source.sparse else None:
+        matrix = compact.matrix
+        rows, cols = None if rows is None else rows[compact.rows], None if cols is None else cols[compact.cols]
+    run = Run(matrix, call, **{name: given[name] for name in ("seed", "dtype", "memory", "progress", "checkpoint")})
+    return run, Preparation.asked(call, cols, matrix.dtype, rows), weights, compact
+
+
+def _ready(run: Run, problem: Problem, method: Method, preparation: Preparation) -> View:
+    """The method's view, after the sweeps that its preparation needs."""
+    first = problem.first_patches()
+    run.reserve(replace(method.cost, sweeps=first | method.cost.sweeps), "The factors and tiles", "Lower the rank")
+    if first:
+        preparation = after_first_sweeps(run, View(run.matrix, preparation), first).preparation
+    view, patches = method.view.with_preparation(preparation), method.cost.sweeps.get(MOMENTS)
+    return measured(run, view, patches) if patches else view
 
 
 def _as_asked(run: Run, problem: Problem, fit: Fit) -> Fit:

@@ -36,6 +36,7 @@ class ProductFold:
 
     X: np.ndarray
     along_rows: bool
+    takes_sparse = True
 
     def start(self) -> tuple[Pieces, float]:
         return {}, 0.0
@@ -44,7 +45,7 @@ class ProductFold:
         products, size = state
         A, X = (tile.data.T, self.X[tile.row_indices]) if self.along_rows else (tile.data, self.X[tile.col_indices])
         product = np.empty((len(A), X.shape[1]), X.dtype)
-        for rows in pieces(len(A), A.shape[1], least=32):
+        for rows in [slice(None)] if tile.is_sparse else pieces(len(A), A.shape[1], least=32):
             part = A[rows].astype(X.dtype, copy=False)
             product[rows], size = part @ X, math.hypot(size, norm(part))
         add_piece(products, tile.cols if self.along_rows else tile.rows, product)
@@ -62,15 +63,12 @@ def multiply(
     return assemble(products, run.matrix.cols if along_rows else run.matrix.rows, X.shape[1], X.dtype), size
 
 
-unexplained = remainder
-
-
 class TileIteration(Iteration):
     """The Krylov iteration in double precision, with each step's basis orthonormalised between its two passes."""
 
     passes_per_step = 2
 
-    def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray) -> Space:
+    def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray | None) -> Space:
         Y = multiply(run, "multiply", self.view, self.patches, self.view.cols.in_order(V.T).T, along_rows=False)[0]
         step = self.projected(run, orthonormal(Y))
         return space.with_step(step, adjoint(space.Y) @ step.Y) if space else step  # type: ignore[arg-type]
@@ -106,7 +104,7 @@ class AllTiles:
 
     @classmethod
     def candidates(cls, problem: Problem, rank: int) -> Iterator["AllTiles"]:
-        matrix, passes = problem.view.matrix, problem.most_passes - problem.view.preparation.needs_moments
+        matrix, passes = problem.view.matrix, problem.passes_left - problem.view.preparation.needs_moments
         iteration = TileIteration(problem, problem.view, cut_all(matrix, tile_blocks(matrix, problem.limit)))
         if passes > 1:
             yield cls(iteration, rank, iteration.shape(rank, wide=True) or Shape(min(rank + 10, *matrix.shape), False))
@@ -152,7 +150,7 @@ class AllTiles:
         if self._has_odd_pass:
             space = iteration.projected(run, orthonormal(start))
         else:
-            space = iteration.step(run, None, start, np.ones(0))
+            space = iteration.step(run, None, start, None)
         fit = iteration.refine(run, Spectrum.find(space, problem.rank), needs_a_step=self._has_odd_pass)
         return replace(fit, U=None if fit.U is None else fit.U.astype(run.dtype), Vt=fit.Vt.astype(run.dtype))
 
@@ -160,7 +158,7 @@ class AllTiles:
     def _has_odd_pass(self) -> bool:
         """Whether there is a pass beside those of whole steps, which is then spent on a better start."""
         problem = self.iteration.problem
-        passes = problem.most_passes - self.view.preparation.needs_moments
+        passes = problem.passes_left - self.view.preparation.needs_moments
         return bool(self.shape and problem.rank and (passes % 2 == 1 or problem.read is None))
 
     @property

@@ -16,11 +16,12 @@ from dask_sketchy.linalg.dense import double, norm, pieces, residual_norm, times
 from dask_sketchy.linalg.factors import Factors
 from dask_sketchy.linalg.maps import RandomMap
 from dask_sketchy.linalg.random import Sample, stream
+from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.operand.probes import Probe
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.reading import reading_memory
+from dask_sketchy.storage.reading import density, reading_memory
 
 ERROR_ROWS = 16  # the estimate of the error has a relative spread of at most √(2/16)
 LARGE_TILE = 2**26  # entries
@@ -78,6 +79,7 @@ class Sketches(NamedTuple):
 @dataclass(frozen=True)
 class SketchFold:
     maps: Maps
+    takes_sparse = True
 
     def start(self) -> PartialSketches:
         s = self.maps.Phi.size if self.maps.Phi else 0
@@ -139,6 +141,7 @@ class CoreFold:
 
     Phi: RandomMap
     Psi: RandomMap
+    takes_sparse = True
 
     def start(self) -> np.ndarray:
         return np.zeros((self.Phi.size, self.Psi.size), double(self.Phi.dtype))
@@ -146,7 +149,8 @@ class CoreFold:
     @np.errstate(over="ignore", invalid="ignore")
     def add(self, state: np.ndarray, tile: Tile) -> np.ndarray:
         if len(Phi := _part(self.Phi, tile, 0)) and len(Psi := _part(self.Psi, tile, 1)):
-            state += np.linalg.multi_dot([Phi.block.T, _submatrix(tile.data, Phi.lines, Psi.lines), Psi.block])
+            A = _submatrix(tile.data, Phi.lines, Psi.lines)
+            state += Phi.block.T @ A @ Psi.block if A.shape[0] > A.shape[1] else Phi.block.T @ (A @ Psi.block)
         return state
 
     def merge(self, states: list[np.ndarray]) -> np.ndarray:
@@ -206,6 +210,8 @@ def _side_by_side(maps: list[RandomMap], indices: np.ndarray) -> np.ndarray:
 def _take(A: np.ndarray, lines: np.ndarray | None, axis: int) -> np.ndarray:
     if lines is None:
         return A
+    if isinstance(A, SparsePlusOuter):
+        return A.T[lines].T if axis else A[lines]
     if A.flags.f_contiguous:
         return A.T.take(lines, 1 - axis, mode="clip").T
     if A.flags.c_contiguous:
@@ -214,7 +220,7 @@ def _take(A: np.ndarray, lines: np.ndarray | None, axis: int) -> np.ndarray:
 
 
 def _submatrix(A: np.ndarray, rows: np.ndarray | None, cols: np.ndarray | None) -> np.ndarray:
-    if A.strides[0] < A.strides[1]:
+    if isinstance(A, np.ndarray) and A.strides[0] < A.strides[1]:
         return _take(_take(A, cols, 1), rows, 0)
     return _take(_take(A, rows, 0), cols, 1)
 
@@ -259,7 +265,7 @@ def sketch_cost(matrix: Matrix, maps: Maps, patches: list[Patch]) -> Cost:
         "reading a tile": reading_memory(matrix, m * n, dtype),
         "the maps' entries for a tile": sum(drawn) * dtype.itemsize,
         "the task's sketches, and their copy in a merge": 2 * partial * dtype.itemsize,
-        "the sampled part of a tile": m * n // 2 * dtype.itemsize,
+        "the sampled part of a tile": m * n * density(matrix) / 2 * dtype.itemsize,
     }
     return Cost({"sketch": patches}, sketch_memory(maps), per_task)
 
@@ -268,7 +274,8 @@ def reserve_sketches(run: Run, maps: Maps, patches: list[Patch]) -> None:
     cost = sketch_cost(run.matrix, maps, patches)
     if maps.Gamma.held_bytes:
         run.reserve(cost, "The sketches and the SSRFT maps", "Lower the rank or k, use maps='sparse'")
-    run.reserve(cost, "The sketches", "Lower the rank or k, use dtype='float32' or smaller chunks")
+    single = "dtype='float32' or " * (run.dtype == double(run.dtype))
+    run.reserve(cost, "The sketches", f"Lower the rank or k, use {single}smaller chunks")
 
 
 def _rows_of_X_and_W(maps: Maps) -> int:

@@ -14,7 +14,7 @@ from dask_sketchy.engine.executors import free_memory
 from dask_sketchy.engine.missing import Presence
 from dask_sketchy.engine.reads import Reads
 from dask_sketchy.engine.run import checked_seed, working_dtype
-from dask_sketchy.linalg.dense import norm
+from dask_sketchy.linalg.dense import double, norm
 from dask_sketchy.linalg.factors import estimated_norm
 from dask_sketchy.linalg.maps import KINDS
 from dask_sketchy.results import sketch_store
@@ -173,9 +173,10 @@ class StreamingSketch:
         drawn = sum(of.size * of.length for of in self._maps if of) * self.dtype.itemsize
         needed = sum(sketch_memory(self._maps).values()) + drawn
         if needed > limit:
+            single = "use dtype='float32', " * (self.dtype == double(self.dtype))
             raise ValueError(
                 f"The sketches would need {format_bytes(needed)}, but memory is limited to {format_bytes(limit)}. "
-                "Lower the rank or k, use dtype='float32', or raise `memory`."
+                f"Lower the rank or k, {single}or raise `memory`."
             )
 
 
