@@ -10,6 +10,7 @@ _FAINT = "rgba(128,128,128,.25)"
 _CELL = "text-align:left;vertical-align:top;border:0;padding:2px 12px 2px 0"
 _LABEL = f"{_CELL};font-weight:normal;opacity:.7;white-space:nowrap"
 _VALUE = f"{_CELL};overflow-wrap:anywhere;white-space:pre-wrap"
+_NUMBER = "text-align:right;border:0;padding:1px 0 1px .8em;font-variant-numeric:tabular-nums"
 _MOST_LINES = 24
 
 
@@ -30,6 +31,20 @@ def card(title: str, rows: Iterable[tuple[str, object]], picture: str = "") -> s
         f'padding:4px 12px;border-left:3px solid {BLUE}"><div style="max-width:44em"><b>{escaped(title)}</b>'
         f'<table style="border-collapse:collapse;table-layout:auto;margin:4px 0">{lines}</table></div>{picture}</div>'
     )
+
+
+def table(rows: Sequence[Sequence[str]], note: str = "") -> str:
+    """A table of numbers, whose first row is its headings, with a note beneath it."""
+
+    def line(cells: Sequence[str], tag: str, style: str) -> str:
+        joined = "".join(f'<{tag} style="{style}">{escaped(cell)}</{tag}>' for cell in cells)
+        return f'<tr style="background:none">{joined}</tr>'
+
+    headings = line(rows[0], "th", f"{_NUMBER};font-weight:normal;opacity:.7;border-bottom:1px solid {_FAINT}")
+    body = "".join(line(cells, "td", _NUMBER) for cells in rows[1:])
+    style = "border-collapse:collapse;table-layout:auto;margin:4px 0;font-size:min(1em,2.6vw)"  # it fits on a phone
+    numbers = f'<table style="{style}">{headings}{body}</table>'
+    return f'<div style="max-width:min(38em,100%);overflow-x:auto">{captioned(numbers, " ".join(note.split()))}</div>'
 
 
 def bar(share: float, width: int = 160) -> str:

@@ -1,7 +1,7 @@
 """Numbers and users' text, made fit to show."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def printable(text: object) -> str:
@@ -24,6 +24,13 @@ def rounded_up(share: float) -> str:
     return f"{math.ceil(share / unit) * unit:.2g}"
 
 
+def format_share(share: float) -> str:
+    """A percentage, with the digits that tell a small share from none, and a large one from the whole."""
+    if 0 < share < 0.01:
+        return f"{100 * share:.2g}%"
+    return f"{share:.3%}" if 0.999 < share < 0.999995 else f"{share:.1%}"
+
+
 def format_shape(shape: Iterable[object]) -> str:
     return " × ".join(map(str, shape))
 
@@ -33,3 +40,9 @@ def format_table(rows: Iterable[tuple[str, object]]) -> str:
     rows = list(rows)
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:<{width}}  {printable(value)}" for label, value in rows)
+
+
+def format_columns(rows: Sequence[Sequence[str]]) -> str:
+    """A table of numbers, with each column aligned on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)

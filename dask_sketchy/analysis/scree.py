@@ -10,8 +10,10 @@ from dask_sketchy.engine.reads import Reads
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import eps
 from dask_sketchy.results.result import Result
+from dask_sketchy.results.summary import tolerance
 from dask_sketchy.solvers.arguments import whole_number
 from dask_sketchy.solvers.auto.svd import svd
+from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.opening import open_matrix
 from dask_sketchy.text import format_table
 
@@ -47,14 +49,18 @@ def scree(source: Any, max_rank: int, **options: Any) -> Scree:
     The knee is the rank at which the curve, on a log scale, lies furthest below its chord. Make `max_rank`
     two or three times the rank that you expect; beyond the matrix's shorter side, that side is used.
     """
-    matrix = open_matrix(source)
-    result = svd(matrix, min(whole_number(max_rank, "max_rank"), *matrix.shape), **options)
+    matrix = open_matrix(source, options.pop("dataset", None), options.pop("rows", None))
+    result = svd(matrix, curve_rank(matrix, max_rank), **options)
     # Summed from the small end, so that the curve keeps its digits where it is far below 1.
     errors = np.cumsum([result.error, *result.explained_variance_ratio[::-1]])[::-1]
     knee = find_knee(errors, min(matrix.shape), eps(result.s.dtype))
     if knee is None and result.rank < min(matrix.shape):
         warn(f"The scree curve has no knee up to rank {result.rank}, so that rank is suggested; look further.")
     return Scree(errors, knee or result.rank, result)
+
+
+def curve_rank(matrix: Matrix, max_rank: Any) -> int:
+    return min(whole_number(max_rank, "max_rank"), *matrix.shape)
 
 
 def find_knee(errors: np.ndarray, full_rank: int, rounding: float) -> int | None:
@@ -69,15 +75,23 @@ def find_knee(errors: np.ndarray, full_rank: int, rounding: float) -> int | None
 
 def svd_at_knee(source: Any, max_rank: int, **options: Any) -> Result:
     """`svd` at the suggested rank, for no more reading than the curve takes."""
-    curve = scree(source, max_rank, **options)
-    (U, s, Vt), rank = curve.result, curve.knee
+    return _at_knee(scree(source, max_rank, **options))
+
+
+def _at_knee(curve: Scree) -> Result:
+    """The components up to the knee. The spare ones beyond it have no say in whether these have converged."""
+    whole, rank = curve.result, curve.knee
+    value_errors = None if whole.value_errors is None else whole.value_errors[:rank]
     return replace(
-        curve.result,
-        U=None if U is None else U[:, :rank].copy(),
-        s=s[:rank],
-        Vt=None if Vt is None else Vt[:rank].copy(),
+        whole,
+        U=None if whole.U is None else whole.U[:, :rank].copy(),
+        s=whole.s[:rank],
+        Vt=None if whole.Vt is None else whole.Vt[:rank].copy(),
         error=float(curve.errors[rank]),
-        settings=curve.result.settings | {"rank": rank, "max_rank": curve.result.rank},
+        value_errors=value_errors,
+        vector_errors=None if whole.vector_errors is None else whole.vector_errors[:rank],
+        converged=None if value_errors is None else bool(value_errors.max() <= tolerance(whole)),
+        settings=whole.settings | {"rank": rank, "max_rank": whole.rank},
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 from dask_sketchy.cli.solve import add_svd_arguments, solver_options
 from dask_sketchy.cli.source import add_source_arguments, open_source
+from dask_sketchy.cli.weights import with_opened_weights
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,5 +20,5 @@ def run(args: argparse.Namespace) -> None:
 
     if args.rank == "auto":
         raise ValueError("--rank auto is found by reading the data, so it has no plan; give a number.")
-    found = plan(open_source(args), args.rank, **solver_options(args))
+    found = plan(open_source(args), args.rank, **with_opened_weights(solver_options(args), args))
     print(json.dumps(asdict(found), indent=2) if args.json else found)

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from dask_sketchy.cli.weights import add_weight_arguments, with_opened_weights
+
 if TYPE_CHECKING:
     from dask_sketchy.results.result import Result
+    from dask_sketchy.storage.matrix import Matrix
 
-_AUTO = ("energy", "read", "vectors", "center", "scale", "missing")
+_AUTO = ("energy", "tol", "read", "vectors", "center", "scale", "clip", "weights", "row_weights", "missing")
 _SKETCH = ("k", "s", "maps")
 _COMMON = ("seed", "dtype", "memory")
 _MAX_RANK = 50
@@ -25,18 +28,38 @@ METHODS = {
 def add_svd_arguments(parser: argparse.ArgumentParser) -> None:
     """The arguments of `svd`, the default method."""
     size = parser.add_mutually_exclusive_group(required=True)
-    size.add_argument("--rank", type=_rank, metavar="R", help="how many singular values and vectors, or auto")
-    size.add_argument("--energy", type=float, metavar="E", help="or: the smallest rank that keeps this share")
-    parser.add_argument(
-        "--read", type=float, metavar="PASSES", help="the most to read, such as 0.3 or 3 (default: once)"
+    size.add_argument(
+        "--rank", type=_rank, metavar="R", help="how many components to find; auto takes the knee of the scree curve"
     )
-    parser.add_argument("--vectors", choices=("both", "left", "right"), help="which vectors (default both)")
-    parser.add_argument("--center", action="store_true", default=None, help="subtract each column's mean")
-    parser.add_argument("--scale", action="store_true", default=None, help="divide by each column's deviation")
-    parser.add_argument("--missing", choices=("raise", "mean"), help="what to do about gaps (default raise)")
+    size.add_argument(
+        "--energy", type=float, metavar="E", help="find as few components as keep this share of the squared norm"
+    )
+    parser.add_argument(
+        "--tol", type=float, metavar="T", help="the relative error allowed in each singular value (default 0.01)"
+    )
+    parser.add_argument(
+        "--read",
+        type=float,
+        metavar="PASSES",
+        help="the most to read, such as 0.3 of the data or 3 passes (default: what --tol needs, up to 12 passes)",
+    )
+    parser.add_argument("--vectors", choices=("both", "left", "right"), help="which vectors to keep (default both)")
     parser.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn)")
     parser.add_argument("--dtype", metavar="TYPE", help="the precision to compute in, such as float64")
     parser.add_argument("--memory", metavar="SIZE", help="what one process may use, such as 2GB")
+    group = parser.add_argument_group("preparing the matrix")
+    group.add_argument("--center", action="store_true", default=None, help="subtract each column's mean")
+    group.add_argument(
+        "--scale", action="store_true", default=None, help="divide each column by its standard deviation"
+    )
+    group.add_argument("--clip", type=float, metavar="C", help="clip the scaled values to between -C and C")
+    add_weight_arguments(group)
+    group.add_argument(
+        "--missing",
+        choices=("raise", "mean", "fit"),
+        help="what to do about gaps: stop with an error (the default), fill each with its column's mean, or fit the "
+        "model to the entries that are present",
+    )
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,7 +88,10 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     for name in given:
         if name not in (*_COMMON, *METHODS[method][1]):
             takers = " or ".join(other for other, (_, names) in METHODS.items() if name in names)
-            raise ValueError(f"--{name} does not apply to --method {method}; leave it out, or use --method {takers}.")
+            flag = f"--{name.replace('_', '-')}"
+            raise ValueError(f"{flag} does not apply to --method {method}; leave it out, or use --method {takers}.")
+    if args.rank != "auto" and getattr(args, "max_rank", None) is not None:
+        raise ValueError("--max-rank applies only to --rank auto; leave it out.")
     return given
 
 
@@ -73,19 +99,42 @@ def solver(args: argparse.Namespace) -> "Callable[..., Result]":
     """The chosen function with its arguments bound. It takes the matrix, and `progress` or `checkpoint`."""
     import dask_sketchy
 
-    name, options, max_rank = METHODS[args.method][0], solver_options(args), getattr(args, "max_rank", None)
+    name, options = METHODS[args.method][0], with_opened_weights(solver_options(args), args)
     solve = getattr(dask_sketchy, name)
     if name == "baseline_svd":
         options["method"] = args.method
     if args.rank != "auto":
-        if max_rank is not None:
-            raise ValueError("--max-rank applies only to --rank auto; leave it out.")
         return partial(solve, rank=args.rank, **options)
 
     from dask_sketchy.analysis.scree import solve_at_knee, svd_at_knee
 
     at_knee: Callable[..., Result] = svd_at_knee if name == "svd" else partial(solve_at_knee, solve)
-    return partial(at_knee, max_rank=_MAX_RANK if max_rank is None else max_rank, **options)
+    return partial(at_knee, max_rank=_max_rank(args), **options)
+
+
+def check_solver(args: argparse.Namespace, matrix: "Matrix") -> None:
+    """Raise what the chosen method would raise of its arguments, without reading the matrix."""
+    from dask_sketchy.analysis.scree import curve_rank
+    from dask_sketchy.engine.run import Run
+    from dask_sketchy.solvers.auto.svd import plan
+    from dask_sketchy.solvers.paper.sizes import sampled_call, whole_sizes
+
+    options, is_auto = with_opened_weights(solver_options(args), args), args.rank == "auto"
+    rank = curve_rank(matrix, _max_rank(args)) if is_auto else args.rank
+    if args.method == "auto":
+        plan(matrix, rank, **options)
+        return
+    Run(matrix, {}, seed=args.seed, dtype=args.dtype, memory=args.memory)
+    rank = 1 if is_auto else rank  # the knee is not known yet, and what this rank cannot do, none can
+    if args.method == "sketchy-core":
+        sizes = args.p, args.q, args.k, args.s
+        sampled_call(matrix.shape, rank, *sizes, args.sampling or "uniform", args.maps or "gaussian")
+    else:
+        whole_sizes(matrix.shape, rank, args.k, args.s)
+
+
+def _max_rank(args: argparse.Namespace) -> int:
+    return _MAX_RANK if args.max_rank is None else int(args.max_rank)
 
 
 def _rank(text: str) -> int | str:

@@ -45,7 +45,11 @@ def _state(job: dict[str, Any]) -> str:
     done, planned, result = job["chunks_done"], job["chunks_planned"], job["result"]
     match job["state"]:
         case "done":
-            return f"done in {result['seconds']:.1f} s: rank {result['rank']}, error {result['error']:.4g}"
+            doubt = ", but NOT converged" if result.get("converged") is False else ""
+            return (
+                f"done in {result['seconds']:.1f} s{doubt}: rank {result['rank']}, "
+                f"error {result['error']:.4g} of the squared norm"
+            )
         case "failed":
             return f"failed: {job['error']}"
         case "running" if planned:

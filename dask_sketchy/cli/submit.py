@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from dask_sketchy.cli import svd
 from dask_sketchy.cli.cluster import cluster_client
-from dask_sketchy.cli.solve import solver
+from dask_sketchy.cli.solve import check_solver, solver_options
 from dask_sketchy.cli.source import storage_options
+from dask_sketchy.cli.weights import weight_files
 from dask_sketchy.text import format_table, printable
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
     from dask_sketchy.engine.cluster import jobs
     from dask_sketchy.storage.formats.urls import redact
 
-    solver(args)  # refuses options that do not go together
+    solver_options(args)  # refuses options that do not go together
     portable = _portable(args)
     description = {"source": [redact(source) for source in portable.source], "out": portable.out}
     with cluster_client(args, start=False) as client:
@@ -55,11 +56,14 @@ def _portable(args: argparse.Namespace) -> argparse.Namespace:
         "checkpoint": args.checkpoint and absolute(args.checkpoint),
         "storage_option": [json.dumps(storage_options(args))],
     }
+    for name, (path, variable) in weight_files(args).items():
+        changed[name] = absolute(path) + (f":{variable}" if variable else "")
     return argparse.Namespace(**vars(args) | changed)
 
 
 def _rehearse(client: "Client", args: argparse.Namespace) -> None:
     """Raise now what the job would raise at its start."""
+    from dask_sketchy.engine import settings
     from dask_sketchy.engine.cluster import jobs, preflight
     from dask_sketchy.engine.cluster.worker import Needs
     from dask_sketchy.errors import warn
@@ -69,22 +73,30 @@ def _rehearse(client: "Client", args: argparse.Namespace) -> None:
         if job["out"] == args.out and job["state"] in ("waiting", "running"):
             raise FileExistsError(f"{job['job']} is to write {printable(args.out)}; choose another path.")
     if workers := list(preflight.workers_of(client, most=1)):
-        if complaint := client.run(_complaint, args, workers=workers)[workers[0]]:
+        if complaint := client.run(_complaint, args, settings.current(), workers=workers)[workers[0]]:
             raise RuntimeError(f"On the worker at {workers[0]}: {complaint}")
     else:
-        warn("The cluster has no worker yet, so the job waits for one, and its paths have not been checked.")
+        warn("The cluster has no worker yet, so the job waits for one, and its paths and arguments are not checked.")
 
 
-async def _complaint(args: argparse.Namespace) -> str | None:
+async def _complaint(args: argparse.Namespace, submitters_settings: dict[str, Any]) -> str | None:
     import asyncio
 
+    from dask_sketchy.engine import settings
+
+    def check() -> None:
+        with settings.lent(submitters_settings):
+            check_solver(args, svd.checked_matrix(args))
+
     try:
-        await asyncio.to_thread(svd.checked_matrix, args)  # off the worker's event loop
+        await asyncio.to_thread(check)  # off the worker's event loop
     except Exception as error:
-        return str(error)
+        return str(error) or type(error).__name__
     return None
 
 
 def _job(args: argparse.Namespace, progress: "Progress") -> dict[str, Any]:
+    from dask_sketchy.results import summary
+
     result, seconds = svd.compute(args, nullcontext(), progress)
-    return svd.summary(result) | {"seconds": seconds}
+    return summary.as_json(result) | {"seconds": seconds}

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from dask_sketchy.cli.cluster import add_cluster_arguments, cluster_client
 from dask_sketchy.cli.solve import add_method_arguments, add_svd_arguments, solver
 from dask_sketchy.cli.source import add_source_arguments, open_source
-from dask_sketchy.text import format_table
 
 if TYPE_CHECKING:
     from dask_sketchy.engine.progress import Progress
@@ -33,12 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser, job: bool = False) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from dask_sketchy.results import summary
+
     result, seconds = compute(args, cluster_client(args))
     if args.json:
-        print(json.dumps(summary(result) | {"seconds": seconds, "out": args.out}, indent=2))
+        print(json.dumps(summary.as_json(result) | {"seconds": seconds, "out": args.out}, indent=2))
     else:
         saved = [("saved to", args.out)] if args.out else []
-        print(format_table([*result._summary(), ("time", f"{seconds:.2f} s"), *saved]))
+        print(summary.as_text(result, [("time", f"{seconds:.2f} s"), *saved]))
 
 
 def checked_matrix(args: argparse.Namespace) -> "Matrix":
@@ -65,19 +66,3 @@ def compute(
         if args.out is not None:
             result.save(args.out, overwrite=args.overwrite)
     return result, seconds
-
-
-def summary(result: "Result") -> dict[str, Any]:
-    reads = result.reads
-    return {
-        "source": result._labels.name,
-        "shape": result.shape,
-        "method": result.method,
-        "rank": result.rank,
-        "seed": result.seed,
-        "singular_values": result.s.tolist(),
-        "error": result.error,
-        "error_is_exact": result.error_is_exact,
-        "reads": {"chunks": reads.chunks, "total_chunks": reads.total_chunks, "bytes": reads.bytes},
-        "settings": result.settings,
-    }

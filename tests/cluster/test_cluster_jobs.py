@@ -4,6 +4,7 @@ import json
 import os
 
 import dask
+import numpy as np
 import pytest
 from cluster_tools import CONFIGS, assert_same, eventually
 from distributed import Client, Event
@@ -43,12 +44,22 @@ def test_a_job_outlives_the_command(cli, store, tmp_path, monkeypatch):
     assert name in cli("status")
 
 
-def test_a_job_fails_with_its_reason_and_takes_the_submitters_settings(cli, store, tmp_path):
-    with dask.config.set({"sketchy.memory": "10kB"}):
-        name = cli("submit", store, "--rank=4", f"--out={tmp_path / 'r.zarr'}", "--json")["job"]
-    assert "10 kB" in ended(cli, name)["error"]
+def test_a_job_fails_with_its_reason(cli, tmp_path):
+    np.save(tmp_path / "A.npy", np.diag([1, np.nan, 2]))
+    name = cli("submit", tmp_path / "A.npy", "--rank=1", f"--out={tmp_path / 'r.zarr'}", "--json")["job"]
+    assert "row 1, column 1" in ended(cli, name)["error"]
     assert "failed: " in cli("status", name)
-    assert list(tmp_path.iterdir()) == []
+    assert [path.name for path in tmp_path.iterdir()] == ["A.npy"]
+
+
+def test_a_job_finds_its_weights_and_says_that_it_has_not_converged(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    A, weights = np.random.default_rng(0).standard_normal((3000, 400)), np.linspace(1, 2, 400)
+    np.save("A.npy", A), np.save("w.npy", weights)
+    name = cli("submit", "A.npy", "--rank=4", "--read=1", "--weights=w.npy", "--out=r.zarr", "--json")["job"]
+    assert ended(cli, name)["result"]["converged"] is False
+    assert "NOT converged" in cli("status", name)
+    assert sk.load("r.zarr").norm == pytest.approx(np.linalg.norm(A * weights))
 
 
 def test_warnings_reach_the_status(cli, store, tmp_path):
@@ -83,6 +94,19 @@ def test_what_cannot_work_is_refused_at_once(cli, store, tmp_path, capsys):
     assert "absent.zarr does not exist" in cli("submit", tmp_path / "absent.zarr", "--rank=4", out)
     assert "is not a saved result" in cli("submit", store, "--rank=4", f"--out={store}", "--overwrite")
     assert "--p does not apply" in cli("submit", store, "--rank=4", "--p=0.5", out)
+    for words, message in [
+        ("--rank=99999", "rank=99999 is more than"),
+        ("--rank=99999 --method=sketchy", "rank=99999 is more than"),
+        ("--rank=4 --method=sketchy-core --p=2", "p=2.0 is out of range"),
+        ("--rank=4 --method=tropp --dtype=int8", "dtype='int8'"),
+        ("--rank=auto --max-rank=0", "max_rank=0"),
+        ("--rank=4 --tol=5", "tol=5.0 is out of range"),
+        ("--rank=4 --weights=absent.nc:area", "absent.nc does not exist"),
+        ("--rank=4 --weights=cosine", "'cosine', which names no array"),
+    ]:
+        assert message in cli("submit", store, *words.split(), out)
+    with dask.config.set({"sketchy.memory": "10kB"}):
+        assert "limited to 10 kB" in cli("submit", store, "--rank=4", out)
     assert "knows no job" in cli("status", "absent")
     assert main(["submit", str(store), "--rank=4", out, f"--cluster={CONFIGS / 'local.yaml'}"]) == 1
     assert "would end with this command" in capsys.readouterr().err

@@ -51,11 +51,24 @@ def test_an_automatic_rank(run, method, tmp_path, monkeypatch):
     assert result.reads.chunks == curve.result.reads.chunks + (method != "auto") * result.reads.total_chunks
 
 
+@pytest.mark.filterwarnings("ignore:Not every singular value")
+def test_an_automatic_rank_is_judged_by_the_components_that_it_returns(run, tmp_path):
+    noise = np.random.default_rng(0).standard_normal((3000, 400))
+    np.save(tmp_path / "A.npy", B := with_spectrum(noise.shape, [9000, 5000, 3000]) + noise)
+    summary = run("--rank auto --max-rank 12 --read 1")
+    assert summary["singular_values"] == pytest.approx(np.linalg.svd(B, compute_uv=False)[:3], rel=0.01)
+    assert summary["converged"] and len(summary["value_errors"]) == len(summary["vector_errors"]) == 3
+    assert run("--rank 12 --read 1")["converged"] is False
+    assert run("--rank auto --max-rank 12 --read 1 --tol 1e-12")["converged"] is False
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("--rank 4 --method halko --p 0.3", "--p does not apply to --method halko"),
         ("--energy 0.9 --method sketchy", "--energy does not apply"),
+        ("--rank 4 --method sketchy --row-weights w.npy", "--row-weights does not apply"),
+        ("--rank 4 --weights cosine", "Give coslat, poisson, a .npy file, or a file and a variable"),
         ("--rank 4 --max-rank 9", "only to --rank auto"),
         ("--rank auto --max-rank 0", "max_rank=0"),
         ("--rank many", "'many' is not a rank"),
