@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from dask_sketchy.cli.source import add_stack_argument, storage_options
+from dask_sketchy.cli.source import add_dataset_argument, add_stack_argument
+from dask_sketchy.cli.transform import source_of
 from dask_sketchy.text import printable
 
 
@@ -13,9 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier report there")
     parser.add_argument("--components", type=int, metavar="N", help="how many vectors to show (default: 6)")
     parser.add_argument("--shape", type=_lengths, metavar="H,W", help="fold flattened images into this shape")
+    parser.add_argument("--color", metavar="NAME", help="colour the scores by this coordinate of the rows")
+    parser.add_argument("--names", metavar="NAME", help="name the top loadings by this coordinate of the columns")
     group = parser.add_argument_group("the frame that is shown beside its reconstruction")
     group.add_argument("--source", nargs="+", help="the data (default: the local file that the result names)")
-    group.add_argument("--dataset", metavar="NAME", help="which array, where the file holds several")
+    add_dataset_argument(group)
     add_stack_argument(group)
     group.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help="an fsspec option for URLs")
     line = group.add_mutually_exclusive_group()
@@ -26,15 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from dask_sketchy.analysis.plots.report import report
     from dask_sketchy.results.store import load
-    from dask_sketchy.storage.opening import open_matrix
 
     if args.source is None and (args.dataset or args.stack or args.storage_option):
         raise ValueError("--dataset, --stack and --storage-option describe the source; give --source too.")
     result = load(args.result)
-    source = args.source and open_matrix(args.source, args.dataset, None, storage_options(args), stack=args.stack)
+    source = args.source and source_of(args, result)
     out = args.out or _beside(Path(args.result).expanduser().resolve())
-    options = {name: getattr(args, name) for name in ("components", "row", "column", "shape", "overwrite")}
-    report(result, out, source, **options)
+    options = ("components", "row", "column", "shape", "color", "names", "overwrite")
+    report(result, out, source, **{name: getattr(args, name) for name in options})
     print(f"wrote {printable(out)}")
 
 

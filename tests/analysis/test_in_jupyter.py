@@ -43,6 +43,17 @@ def test_a_notebook_runs(name, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_a_notebook_draws_each_picture_once(tmp_path):
+    calls = ["spectrum(r)", "spectrum(r);", "vectors(r)", "frame(r, A)", "reads(r)", "scores(r)", "loadings(r)"]
+    cells = ["import numpy as np, dask_sketchy as sk; A = np.diag([3.0, 2, 1]); r = sk.svd(A, 2)"]
+    cells += [f"sk.plot.{call}" for call in calls] + ["figure = sk.plot.spectrum(r)", "figure"]
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
+    NotebookClient(notebook, timeout=600, startup_timeout=300).execute(cwd=tmp_path)
+    pictures = [sum("image/png" in output.get("data", {}) for output in cell.outputs) for cell in notebook.cells]
+    assert pictures == [0] + [1] * (len(cells) - 1)
+
+
 @pytest.fixture
 def kernel():
     manager, client = start_new_kernel(startup_timeout=300)

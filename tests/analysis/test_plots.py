@@ -1,11 +1,14 @@
 from html.parser import HTMLParser
 
+import cftime
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 from dense import counted, decaying
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 import dask_sketchy as sk
@@ -132,6 +135,8 @@ def test_nothing_is_cut_off_whatever_the_names(shape):
         sk.plot.vectors(result, "left", 1, figure=Figure()),
         sk.plot.vectors(result, "right", figure=Figure()),
         sk.plot.frame(result, data, figure=Figure()),
+        sk.plot.scores(result, (0, 0), color=result._labels.dims[0], figure=Figure()),
+        sk.plot.loadings(result, 1, figure=Figure()),
     ):
         figure.draw_without_rendering()
         drawn, page = figure.get_tightbbox(), figure.bbox_inches.padded(0.02)
@@ -149,11 +154,161 @@ def test_nothing_is_cut_off_whatever_the_names(shape):
         (lambda r: sk.plot.frame(r, np.ones((9, 6)), row=9), "no row 9"),
         (lambda r: sk.plot.frame(r, np.ones((9, 6)), row=1, column=1), "not both"),
         (lambda r: sk.plot.frame(r, np.ones((9, 7))), "9 × 6 matrix"),
+        (lambda r: sk.plot.spectrum(r, north=0), "north=0"),
+        (lambda r: sk.plot.scores(r, [0]), "not a pair"),
+        (lambda r: sk.plot.scores(r, color="kind"), "color='kind' is no coordinate of the rows"),
+        (lambda r: sk.plot.scores(r, color=[1, 2]), "each of the 9 rows"),
+        (lambda r: sk.plot.scores(sk.svd(np.eye(3), 2, vectors="right")), "no scores"),
+        (lambda r: sk.plot.loadings(r, names="gene"), "names='gene' is no coordinate of the columns"),
+        (lambda r: sk.plot.loadings(r, top=101), "top=101"),
     ],
 )
 def test_bad_arguments_are_named(draw, message):
     with pytest.raises(ValueError, match=message):
         draw(sk.svd(decaying((9, 6)), 2))
+
+
+def bars(ax, label):
+    """The lower and the upper ends of some vertical bars."""
+    (found,) = (drawn for drawn in ax.collections if drawn.get_label().startswith(label))
+    return np.array(found.get_segments())[:, :, 1].T
+
+
+@pytest.mark.filterwarnings("ignore:Not every singular value")
+def test_the_bars_of_the_error_figures_reach_towards_the_true_values():
+    A = np.random.default_rng(0).standard_normal((3000, 400))
+    result, true = sk.svd(A, 5, read=1, seed=0), np.linalg.svd(A, compute_uv=False)[:5]
+    left, _, right = sk.plot.spectrum(result, figure=Figure()).axes
+    low, high = bars(left, "error figure")
+    np.testing.assert_array_equal(low, result.s)
+    assert (abs(high - true) < true - low).all() and high.max() < left.get_ylim()[1]
+    dots = [drawn.get_offsets()[:, 1] for drawn in right.collections[:2]]
+    np.testing.assert_array_equal(dots, [result.value_errors, result.vector_errors])
+    assert "not converged" in right.get_title()
+
+
+@pytest.mark.parametrize(("north", "samples"), [(True, 38), (10, 10)])
+def test_norths_bars_are_the_sampling_error_of_the_eigenvalues(north, samples):
+    A = decaying((40, 30))
+    A[:2] = np.nan
+    eigenvalues = np.linalg.eigvalsh(np.cov(A[2:].T))[::-1][:3]
+    figure = sk.plot.spectrum(sk.svd(A, 3, center=True), north=north, figure=Figure())
+    spread = eigenvalues * np.sqrt(2 / samples)
+    np.testing.assert_allclose(bars(figure.axes[0], "sampling") ** 2 / 37, [eigenvalues - spread, eigenvalues + spread])
+
+
+@pytest.mark.parametrize(
+    ("calendar", "start", "step", "ticks"),
+    [
+        ("360_day", "2001-02-28", "D", ["2001-02-28", "2001-02-30", "2001-03-02", "2001-03-04"]),
+        ("noleap", "2001-01-01", "MS", ["2001-01", "2001-03", "2001-05", "2001-07"]),
+        ("julian", "0850-01-01", "10YS", ["0860", "0880", "0900", "0920"]),
+        ("all_leap", "2001-02-29", "3h", [f"2001-02-29\n{hour:02}:00" for hour in (0, 6, 12, 18)]),
+    ],
+)
+def test_times_are_dates_in_any_calendar(calendar, start, step, ticks):
+    times = xr.date_range(start, periods=8, freq=step, calendar=calendar, use_cftime=True)
+    data = xr.DataArray(decaying((8, 20)), {"time": times}, ("time", "x"))
+    result = sk.svd(data, 1)
+    (ax,) = sk.plot.vectors(result, "left", figure=Figure()).axes
+    assert [label.get_text() for label in ax.get_xticklabels()] == ticks and ax.get_ylabel() == "score"
+    days = np.interp(ax.get_xticks(), ax.lines[0].get_xdata(), cftime.date2num(times, "hours since 0001-01-01"))
+    at_ticks = cftime.num2date(days, "hours since 0001-01-01", calendar)
+    assert all(str(date).startswith(tick.replace("\n", " ")) for date, tick in zip(at_ticks, ticks, strict=True))
+    assert sk.plot.frame(result, data, row=0, figure=Figure()).get_suptitle() == f"Row 0 (time {start})"
+
+
+def test_each_dataset_is_drawn_in_its_own_shape_and_units(tmp_path):
+    profile = xr.DataArray(decaying((12, 7)), dims=("time", "depth"), attrs={"units": "m/s"})
+    xr.Dataset({"t": maps(), "u": profile}).to_netcdf(path := tmp_path / "both.nc")
+    result = sk.svd(path, 1, dataset=["t", "u"])
+    above, below = sk.plot.vectors(result, figure=Figure()).subfigs
+    np.testing.assert_array_equal(images(above), [result.Vt[0, :48].reshape(8, 6).T])
+    np.testing.assert_array_equal(curves(below), [result.Vt[0, 48:]])
+    above, below = sk.plot.frame(result, path, row=3, figure=Figure()).subfigs
+    np.testing.assert_array_equal(images(above)[0], maps()[3].T)
+    np.testing.assert_array_equal(curves(below)[0], profile[3])
+    assert below.get_suptitle() == "u: Row 3 (time 2001-04-01)" and below.axes[0].get_ylabel() == "m/s"
+    column = sk.plot.frame(result, path, column=50, figure=Figure())
+    assert (column.get_suptitle(), column.axes[0].get_ylabel()) == ("Column 50 (u, depth 2)", "m/s")
+
+
+def test_a_frame_takes_the_results_view_and_goes_by_labels():
+    data = maps()
+    result = sk.svd(sk.open_matrix(data).sel(lon=slice(5, 30)), 2)
+    turned = data.isel(lat=slice(None, None, -1), time=slice(None, None, -1)).transpose("time", "lat", "lon")
+    np.testing.assert_array_equal(images(sk.plot.frame(result, turned, row=1, figure=Figure()))[0], data[1, 1:7].T)
+
+
+def cells(count=30):
+    """Synthetic cells of three kinds, by genes with two sets of names."""
+    kinds = np.array(["_T", MARKUP, "B"], object)[np.arange(count) % 3]
+    coords = {
+        "cell": np.char.add("c", np.arange(count).astype(str)),
+        "kind": ("cell", kinds),
+        "depth": ("cell", np.arange(count) * 1.5),
+        "gene": list("abcdef"),
+        "symbol": ("gene", list("UVWXYZ")),
+    }
+    return xr.DataArray(np.random.default_rng(0).standard_normal((count, 6)), coords, ("cell", "gene"))
+
+
+def dots_by_row(figure, expected):
+    """The dots of a plot of scores, and which of the expected points each one is."""
+    (dots,) = figure.axes[0].collections
+    distances = np.linalg.norm(dots.get_offsets().data[:, None] - expected, axis=2)
+    assert distances.min(axis=1).max() < 1e-9
+    return dots, distances.argmin(axis=1)
+
+
+@pytest.mark.parametrize(
+    "color",
+    [
+        lambda data: "kind",
+        lambda data: data.kind.values.tolist(),
+        lambda data: data.kind[::-1],
+        lambda data: pd.Series(data.kind.values, data.cell.values, "category")[::-1],
+    ],
+)
+def test_scores_are_projections_in_the_colour_of_their_label(color):
+    data = cells()
+    result = sk.svd(sk.open_matrix(data).where(rows=np.arange(30) > 0), 3)
+    figure = sk.plot.scores(result, (2, 0), color=color(data), figure=Figure())
+    dots, rows = dots_by_row(figure, data.values @ result.Vt[[2, 0]].T)
+    legend = figure.axes[0].get_legend()
+    key = {
+        to_rgba(dot.get_color()): text.get_text() for dot, text in zip(legend.get_lines(), legend.texts, strict=True)
+    }
+    assert sorted(rows) == list(range(1, 30))
+    assert [key[tuple(colour)][:2] for colour in dots.get_facecolors()] == [kind[:2] for kind in data.kind.values[rows]]
+
+
+def test_numbers_colour_the_scores_on_a_scale():
+    data = cells()
+    data.depth[4] = np.nan
+    result = sk.svd(data, 2)
+    figure = sk.plot.scores(result, color="depth", figure=Figure())
+    dots, rows = dots_by_row(figure, data.values @ result.Vt.T)
+    np.testing.assert_array_equal(dots.get_array().filled(np.nan), data.depth[rows])
+    assert len(rows) == 30 and figure.axes[1].get_ylabel() == "depth"
+
+
+def test_dots_that_coincide_are_thinned_and_an_outlier_is_kept():
+    data = cells(60_000)
+    data[777] *= 200
+    result = sk.svd(data, 2)
+    figure = sk.plot.scores(result, color="cell", figure=Figure())
+    shown = figure.axes[0].collections[0].get_offsets()
+    assert len(shown) < 10_000 and np.isclose(shown, data.values[777] @ result.Vt.T).all(axis=1).any()
+    assert [text.get_text() for text in figure.axes[0].get_legend().texts][18:] == ["others"]
+
+
+@pytest.mark.parametrize(("names", "letters"), [(None, "abcdef"), ("symbol", "UVWXYZ")])
+def test_the_largest_loadings_have_their_names(names, letters):
+    data = cells().copy(data=np.outer(np.arange(30), [1, -4, np.nan, 8, 0, 2]))
+    (ax,) = sk.plot.loadings(sk.svd(data, 1), top=3, names=names, figure=Figure()).axes
+    assert [label.get_text() for label in ax.get_yticklabels()] == [letters[i] for i in (3, 1, 5)]
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], np.array([8, -4, 2]) / 85**0.5)
 
 
 class Page(HTMLParser):
@@ -212,3 +367,14 @@ def test_the_report_replaces_only_a_report_and_only_when_asked(tmp_path, capsys,
     sk.plot.report(sk.StreamingSketch((9, 9), 1).update(np.eye(9)).svd(), "r.html", overwrite=True)
     page = Page((tmp_path / "r.html").read_text("utf-8"))
     assert page.sources == [PNG] * 3 and "--source" in page.text
+
+
+@pytest.mark.slow
+def test_the_report_has_scores_and_loadings_where_there_are_names(tmp_path, capsys):
+    cells().to_netcdf(tmp_path / "cells.nc")
+    sk.svd(tmp_path / "cells.nc", 2).save(result := str(tmp_path / "r.zarr"))
+    assert main(["report", result, "--components", "1", "--names", "symbol"]) == 0
+    page = Page((tmp_path / "r.html").read_text("utf-8"))
+    assert page.sources == [PNG] * 7 and "One score against another" in page.text and "Largest loadings" in page.text
+    assert main(["report", result, "--overwrite", "--color", "knid"]) == 1
+    assert "kind" in capsys.readouterr().err

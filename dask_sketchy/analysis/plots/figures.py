@@ -1,58 +1,30 @@
-"""The four pictures of a result."""
+"""The pictures that follow the source's own shape: a result's vectors, a frame, and the map of chunks."""
 
-import operator
 from collections.abc import Iterable
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_sketchy.analysis.plots import panels
+from dask_sketchy.analysis.plots.arguments import checked, checked_index, chosen_components, component_title
 from dask_sketchy.analysis.plots.lines import rebuilt_line, stored_line
 from dask_sketchy.analysis.plots.panels import Scale
-from dask_sketchy.analysis.plots.views import Axis, Shape, View, caption, richer_side, views_of
-from dask_sketchy.analysis.scree import Scree
+from dask_sketchy.analysis.plots.views import Shape, Sides, View, caption, holding, place_in, richer_side, views_of
 from dask_sketchy.engine.reads import MAP_SIDE
 from dask_sketchy.results.result import Result
-from dask_sketchy.solvers.arguments import one_of, whole_number
+from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.exact_error import matrix_of
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-USUAL_COMPONENTS = 6
-MOST_COMPONENTS = 64
-
-
-def spectrum(result: Result | Scree, *, figure: "Figure | None" = None) -> "Figure":
-    """The singular values, and the scree curve: the error at each rank. The knee of a `scree` is marked."""
-    knee = result.knee if isinstance(result, Scree) else None
-    result = checked(result.result if isinstance(result, Scree) else result)
-    errors = np.cumsum([result.error, *result.explained_variance_ratio[:0:-1]])[::-1]
-    figure = panels.canvas(figure, 3.4)
-    left, right = figure.subplots(1, 2)
-    _falling(left, Axis.counting("component", result.rank), result.s)
-    _falling(right, Axis.counting("rank", result.rank + 1), np.append(1, errors))
-    left.set(title="Spectrum", ylabel="singular value")
-    right.set(
-        title="Scree curve" + ("" if result.error_is_exact else " (estimated)"), ylabel="share of the energy left"
-    )
-    if knee is not None:
-        right.axvline(knee, color="C1", linestyle="--", linewidth=1, label=f"knee at rank {knee}")
-        right.legend()
-    return figure
-
-
-def _falling(ax: "Axes", axis: Axis, values: np.ndarray) -> None:
-    """On a log scale where the values span a decade. Zeros cannot be shown there."""
-    positive = values[values > 0]
-    panels.curve(ax, axis, values)
-    if len(positive) and positive.max() > 10 * positive.min():
-        ax.set_yscale("log", nonpositive="mask")
-    else:
-        ax.set_ylim(0, 1.05 * float(values.max()) or 1)
-    ax.set_xlim(-0.5 - len(axis) / 100, len(axis) * 1.01 - 0.5)
+# For each side: the title of its vectors, and what one of their entries is.
+_WORDS = {
+    "left": ("Scores, scaled to unit length (left singular vectors)", "score"),
+    "right": ("Loadings (right singular vectors)", "loading"),
+}
 
 
 def vectors(
@@ -65,11 +37,13 @@ def vectors(
 ) -> "Figure":
     """Singular vectors in their own shapes: curves along one axis, images along two, a middle section along more.
 
+    Several datasets are each drawn in their own shape, one below another.
+
     Parameters
     ----------
     side
-        "left" for the columns of `U`, or "right" for the rows of `Vt`. By default, the side that makes
-        images, or else the longer.
+        "left" for the columns of `U`, which are the scores scaled to unit length, or "right" for the rows of
+        `Vt`, the loadings. By default, the side that makes images, or else the longer.
     components
         How many of the first, or which, counted from 0. By default the first 6, and 64 at most.
     shape
@@ -80,13 +54,15 @@ def vectors(
     side = richer_side(views) if side is None else one_of(side, "side", ("left", "right"))
     if (columns := held[side]) is None:
         raise ValueError(f'This result has no {side} vectors; plot the other side, or run svd with vectors="both".')
-    view, shares = views[side], result.explained_variance_ratio
-    titled = [
-        (f"component {i} ({_percent(shares[i])})", view.select(columns[:, i])) for i in _chosen(components, result)
-    ]
-    figure = _images(figure, view, titled) if view.is_image else _curves(figure, view, titled)
-    figure.suptitle(f"{side.capitalize()} singular vectors{view.section}")
-    return figure
+    chosen, (title, entry) = chosen_components(components, result), _WORDS[side]
+
+    def draw(view: View, figure: "Figure | None") -> "Figure":
+        titled = [(component_title(result, number), view.select(columns[:, number])) for number in chosen]
+        figure = _images(figure, view, titled) if view.is_image else _curves(figure, view, titled, entry)
+        figure.suptitle(view.titled(title))
+        return figure
+
+    return panels.stacked(figure, [partial(draw, view) for view in views[side]])
 
 
 def _images(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndarray]]) -> "Figure":
@@ -102,14 +78,14 @@ def _images(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndar
     return figure
 
 
-def _curves(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndarray]]) -> "Figure":
+def _curves(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndarray]], entry: str) -> "Figure":
     figure, axes = panels.grid(figure, len(titled), 2, view)
     for ax, (title, values) in zip(axes, titled, strict=True):
         panels.curve(ax, view.across, values.real, label="real")
         if np.iscomplexobj(values):
             panels.curve(ax, view.across, values.imag, label="imaginary")
         ax.set_title(title, fontsize="medium")
-        ax.set_ylabel("loading")
+        ax.set_ylabel(entry)
     panels.label_edges(axes)
     if np.iscomplexobj(titled[0][1]):
         figure.legend(*axes[0].get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
@@ -129,20 +105,27 @@ def frame(
 
     By default it is the middle one of those that are images, or else of the longer ones. Only the chunks that
     hold it are read. `shape` folds it, as in `vectors`. Of complex values, the magnitude is shown.
+    The source is taken through the result's view, and matched to it by its labels.
     """
     views = views_of(checked(result)._labels, shape)
     axis, index = chosen_line(result, views, row, column)
-    view, other = (views["left"], views["right"]) if axis else (views["right"], views["left"])
-    rebuilt = view.select(rebuilt_line(result, axis, index))
-    stored = view.select(stored_line(matrix_of(source, result), axis, index))
+    along, other = (views["left"], views["right"]) if axis else (views["right"], views["left"])
+    rebuilt = rebuilt_line(result, axis, index)
+    stored = stored_line(matrix_of(source, result), axis, index)
     lines = {"data": stored, f"rank {result.rank}": rebuilt, "residual": stored - rebuilt}
     if np.iscomplexobj(rebuilt):
         lines = {f"|{name}|": np.abs(values) for name, values in lines.items()}
-    draw = _frame_as_images if view.is_image else _frame_as_curves
-    figure = draw(figure, view, lines, caption(result._labels.units or "", 20))
-    name, place = f"{('row', 'column')[axis]} {index}", other.place(index)
-    figure.suptitle(name.capitalize() + ("" if place == name else f" ({place})") + view.section)
-    return figure
+    name, place = f"{('row', 'column')[axis]} {index}", caption(place_in(other, index), 60)
+    title = name.capitalize() + ("" if place == name else f" ({place})")
+
+    def draw(view: View, figure: "Figure | None") -> "Figure":
+        units = (holding(other, index) if axis else view).units
+        shown = {name: view.select(values) for name, values in lines.items()}
+        figure = (_frame_as_images if view.is_image else _frame_as_curves)(figure, view, shown, caption(units, 20))
+        figure.suptitle(view.titled(title))
+        return figure
+
+    return panels.stacked(figure, [partial(draw, view) for view in along])
 
 
 def _frame_as_images(figure: "Figure | None", view: View, lines: dict[str, np.ndarray], units: str) -> "Figure":
@@ -198,43 +181,15 @@ def _counting_colours(counts: np.ndarray) -> dict[str, Any]:
     return {"cmap": colours, "clim": (-0.5, top + 0.5) if whole else (0, top)}
 
 
-def checked(result: Any) -> Result:
-    if not isinstance(result, Result):
-        raise TypeError(f"result is a {type(result).__name__}; give what a solver or `load` returned.")
-    return result
-
-
-def chosen_line(result: Result, views: dict[str, View], row: int | None, column: int | None) -> tuple[int, int]:
+def chosen_line(result: Result, views: Sides, row: int | None, column: int | None) -> tuple[int, int]:
     """The axis (0 for a row) and the index of the line to show."""
     if row is not None and column is not None:
         raise ValueError(f"Give row={row} or column={column}, not both.")
     if row is not None:
-        return 0, _index(row, result.shape[0], "row")
+        return 0, checked_index(row, result.shape[0], "row")
     if column is not None:
-        return 1, _index(column, result.shape[1], "column")
+        return 1, checked_index(column, result.shape[1], "column")
     axis = int(richer_side(views) == "left")
     across = result.U if axis == 0 else None if result.Vt is None else result.Vt.T
     present = np.arange(result.shape[axis]) if across is None else np.flatnonzero(~np.isnan(across[:, 0]))
     return axis, int(present[len(present) // 2])
-
-
-def _index(value: Any, length: int, name: str) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} {value!r} is not an integer; give one from 0 to {length - 1}.")
-    if not -length <= value < length:
-        raise ValueError(f"There is no {name} {value}; give one from 0 to {length - 1}.")
-    return operator.index(value) % length
-
-
-def _chosen(components: Any, result: Result) -> list[int]:
-    if not isinstance(components, Iterable) or isinstance(components, str):
-        count = USUAL_COMPONENTS if components is None else whole_number(components, "components")
-        components = range(min(count, result.rank))
-    chosen = [_index(number, result.rank, "component") for number in components]
-    if not 0 < len(chosen) <= MOST_COMPONENTS:
-        raise ValueError(f"{len(chosen)} components cannot be shown in one figure; choose 1 to {MOST_COMPONENTS}.")
-    return chosen
-
-
-def _percent(share: float) -> str:
-    return f"{share:.1%}" if share >= 0.01 or share == 0 else f"{100 * share:.2g}%"

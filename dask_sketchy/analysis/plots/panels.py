@@ -2,6 +2,8 @@
 
 import math
 import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ WIDTH = 10.0  # inches
 MOST_POINTS = 2000
 MOST_PIXELS = 1000
 MOST_MARKERS = 50
+MOST_NAMES = 200  # a dozen names tell nothing of a longer axis, so it shows positions
 MISSING = "#b9b4a8"
 
 
@@ -48,11 +51,33 @@ def canvas(figure: "Figure | None", height: float, width: float = WIDTH) -> "Fig
     defaults = require("matplotlib", "plot", "Plotting").rcParams
     if figure is None:
         figure = require("matplotlib.pyplot", "plot", "Plotting").figure()
+        figure._repr_mimebundle_ = partial(_shown_once, figure)  # type: ignore[attr-defined]
     if hasattr(figure, "set_size_inches"):  # a subfigure takes both from its parent
         if np.allclose(figure.get_size_inches(), defaults["figure.figsize"]):
             figure.set_size_inches(width, height)
         if figure.get_layout_engine() is None:
             figure.set_layout_engine("compressed")
+    return figure
+
+
+def _shown_once(figure: "Figure", **options: Any) -> None:
+    """IPython calls this as it shows the figure. A notebook would show it again, if it were open when the cell ends."""
+    from matplotlib import pyplot
+
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)
+
+
+def stacked(figure: "Figure | None", drawings: Sequence[Callable[[Any], "Figure"]]) -> "Figure":
+    """Pictures one below another. Each drawing takes the figure to draw on, and returns it."""
+    if len(drawings) == 1:
+        return drawings[0](figure)
+    blank = require("matplotlib.figure", "plot", "Plotting").Figure
+    widths, heights = np.transpose([draw(blank()).get_size_inches() for draw in drawings])  # a trial gives each size
+    figure = canvas(figure, heights.sum(), widths.max())
+    parts = figure.subfigures(len(drawings), squeeze=False, height_ratios=heights).flat
+    for draw, part in zip(drawings, parts, strict=True):
+        draw(part)
     return figure
 
 
@@ -73,7 +98,7 @@ def grid(figure: "Figure | None", count: int, across: int, view: View) -> tuple[
         margins = 0.7 + 0.9 * across  # for labels and colour bars
         height = min((WIDTH - margins) / across * proportion(view), 3.4 if down == 1 else 2.4)
         width = max(5, margins + across * height / proportion(view))
-    figure = canvas(figure, down * (height + 0.55) + (0.6 if view.across.words is None else 1.3), width)
+    figure = canvas(figure, down * (height + 0.55) + (1.3 if _shows_names(view.across) else 0.6), width)
     return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
 
 
@@ -98,7 +123,7 @@ def curve(ax: "Axes", axis: Axis, values: np.ndarray, **style: Any) -> None:
     size = 5 if len(values) <= MOST_MARKERS else 1
     ax.plot(positions, values, marker="." if marked else "", markersize=size, linewidth=1, **style)
     ax.grid(alpha=0.25)
-    _label(ax.xaxis, axis)
+    label_axis(ax.xaxis, axis)
 
 
 def image(ax: "Axes", view: View, values: np.ndarray, scale: Scale) -> Any:
@@ -116,8 +141,8 @@ def image(ax: "Axes", view: View, values: np.ndarray, scale: Scale) -> Any:
     ax.set_box_aspect(proportion(view))
     ax.set_xlim(sorted(ax.get_xlim()))  # type: ignore[arg-type]
     ax.set_ylim(sorted(ax.get_ylim(), reverse=not view.down.upward))  # type: ignore[arg-type]
-    _label(ax.xaxis, view.across)
-    _label(ax.yaxis, view.down)
+    label_axis(ax.xaxis, view.across)
+    label_axis(ax.yaxis, view.down)
     return drawn
 
 
@@ -134,19 +159,25 @@ def whole_ticks(axis: Any, most: int | str = "auto") -> None:
     axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))  # type: ignore[arg-type]
 
 
-def _label(drawn: Any, axis: Axis) -> None:
+def label_axis(drawn: Any, axis: Axis) -> None:
     from matplotlib import dates
 
     drawn.set_label_text(textwrap.fill(axis.label, 18 if drawn.axis_name == "y" else 80))
-    if axis.words is not None:
+    if axis.words is not None and _shows_names(axis):
         ticks = np.arange(0, len(axis), math.ceil(len(axis) / 12))
         slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if drawn.axis_name == "x" else {}
         drawn.set_ticks(ticks, [caption(word, 16) for word in axis.words[ticks]], **slanted)
+    elif axis.calendar is not None:
+        drawn.set_ticks(*axis.calendar.ticks(axis.positions.min(), axis.positions.max()))
     elif axis.positions.dtype.kind == "M":
         drawn.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
         drawn.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif axis.positions.dtype.kind == "i":
         whole_ticks(drawn)
+
+
+def _shows_names(axis: Axis) -> bool:
+    return axis.words is not None and len(axis) <= MOST_NAMES
 
 
 def _is_even(positions: np.ndarray) -> bool:

@@ -12,13 +12,18 @@ from typing import Any
 
 from dask_sketchy import markup
 from dask_sketchy.analysis.plots import figures
+from dask_sketchy.analysis.plots.arguments import checked
+from dask_sketchy.analysis.plots.loadings import loadings
+from dask_sketchy.analysis.plots.scores import likely_color, scores
+from dask_sketchy.analysis.plots.spectrum import spectrum
 from dask_sketchy.analysis.plots.views import Shape, views_of
+from dask_sketchy.analysis.recorded import recorded_source
 from dask_sketchy.atomic import whole_file
 from dask_sketchy.errors import require
 from dask_sketchy.results.result import Result
+from dask_sketchy.results.summary import shared_quantity
 from dask_sketchy.solvers.exact_error import matrix_of
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.opening import open_matrix
 from dask_sketchy.text import printable
 from dask_sketchy.version import __version__
 
@@ -47,22 +52,29 @@ def report(
     row: int | None = None,
     column: int | None = None,
     shape: Shape = None,
+    color: Any = None,
+    names: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write the summary and every picture of a result as one self-contained HTML page.
 
     A frame is taken from `source`. With none, it comes from the local file that the result names, if that is
     still there and takes under 1 GB to read. With `overwrite` the page may replace a report, and nothing else.
+
+    Where the rows have names, the page has `scores`, coloured by `color` or else by the first coordinate that has a
+    few classes. Where the columns have names, it has `loadings`, which takes `names`.
     """
     require("matplotlib.figure", "plot", "The report")
     file = _checked_path(path, overwrite)
-    title = f"SVD of {_short(figures.checked(result)._labels.name)}"
+    title = f"SVD of {_short(checked(result)._labels.name)}"
     frame = _frame_section(result, source, {"row": row, "column": column, "shape": shape})
     page = [
         f"{_OPENING}{_HEAD}<title>{html.escape(printable(title))}</title>",
         f"<h1>{markup.escaped(title)}</h1>",
         result._repr_html_(),
-        *_sections(result, components, shape),
+        _spectrum_section(result),
+        *_named_sections(result, components, color, names),
+        *_vector_sections(result, components, shape),
         frame,
         _reads_section(result),
         f"<footer>Made by dask-sketchy {__version__}. Settings: {markup.escaped(_settings(result))}.</footer>",
@@ -90,14 +102,32 @@ def _is_report(file: Path) -> bool:
         return stream.read(len(_OPENING)) == _OPENING.encode()
 
 
-def _sections(result: Result, components: int | None, shape: Shape) -> Iterator[str]:
-    words = "The size of each component, and the share of the energy that each rank leaves over."
-    yield _section("Spectrum", words, partial(figures.spectrum, result))
-    for side, lines, held in (("left", "row", result.U), ("right", "column", result.Vt)):
+def _spectrum_section(result: Result) -> str:
+    words = f"The size of each component, and the share of the {shared_quantity(result)} that each rank leaves over."
+    return _section("Spectrum", words, partial(spectrum, result))
+
+
+def _vector_sections(result: Result, components: int | None, shape: Shape) -> Iterator[str]:
+    whole = shared_quantity(result)
+    for side, title, line, held in (("left", "Scores", "row", result.U), ("right", "Loadings", "column", result.Vt)):
         if held is not None:
-            words = f"One value for each {lines} of the matrix. In brackets, the component's share of the energy."
-            draw = partial(figures.vectors, result, side, components, shape=shape)
-            yield _section(f"{side.capitalize()} vectors", words, draw)
+            words = f"One value for each {line} of the matrix. In brackets, the component's share of the {whole}."
+            yield _section(title, words, partial(figures.vectors, result, side, components, shape=shape))
+
+
+def _named_sections(result: Result, components: int | None, color: Any, names: str | None) -> Iterator[str]:
+    """The pictures that need names, or that were asked for."""
+    named = {
+        side: any(axis.words is not None for view in views for axis in view.axes)
+        for side, views in views_of(result._labels).items()
+    }
+    likely = likely_color(result) if color is None else color
+    if color is not None or (result.U is not None and result.rank > 1 and (named["left"] or likely)):
+        words = "Each dot is a row of the matrix, placed by its scores on the first two components."
+        yield _section("One score against another", words, partial(scores, result, color=likely))
+    if names is not None or (result.Vt is not None and named["right"]):
+        words = "The columns that count most in each component."
+        yield _section("Largest loadings", words, partial(loadings, result, components, names=names))
 
 
 def _frame_section(result: Result, source: Any, which: dict[str, Any]) -> str:
@@ -118,18 +148,13 @@ def _reads_section(result: Result) -> str:
 
 
 def _recorded_matrix(result: Result, axis: int) -> Matrix | None:
-    """The result names its source as `path` or `path:dataset`, and either part may have colons of its own."""
-    name = result._labels.name
-    splits = [(name, None), *((name[:i], name[i + 1 :]) for i, character in enumerate(name) if character == ":")]
-    for path, dataset in splits:
-        try:
-            if Path(path).is_absolute() and Path(path).exists():
-                matrix = matrix_of(open_matrix(path, dataset), result)
-                cost = matrix.chunks[axis] * matrix.shape[1 - axis] * matrix.dtype.itemsize
-                return matrix if cost <= UNASKED_BYTES else None
-        except (ImportError, OSError, TypeError, ValueError):
-            continue
-    return None
+    """The source that the result names, if it is still there and a frame of it is cheap to read."""
+    try:
+        matrix = matrix_of(recorded_source(result), result)
+    except (ImportError, OSError, TypeError, ValueError):
+        return None
+    cost = matrix.chunks[axis] * matrix.shape[1 - axis] * matrix.dtype.itemsize
+    return matrix if cost <= UNASKED_BYTES else None
 
 
 def _section(title: str, words: str, draw: Callable[..., Any] | None = None) -> str:
@@ -156,4 +181,6 @@ def _short(name: str) -> str:
 
 
 def _settings(result: Result) -> str:
-    return ", ".join(f"{name}={value}" for name, value in result.settings.items() if value is not None) or "none"
+    """The summary has the view, in words."""
+    given = {name: value for name, value in result.settings.items() if value is not None and name != "view"}
+    return ", ".join(f"{name}={value}" for name, value in given.items()) or "none"

@@ -2,19 +2,23 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_sketchy.results.dataset import decoded
+from dask_sketchy.analysis.plots.calendars import Calendar
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.solvers.arguments import whole_number
+from dask_sketchy.storage.axes import counts_time, decoded
 from dask_sketchy.storage.source import Coordinate
+from dask_sketchy.storage.views.wording import listed
 from dask_sketchy.text import format_shape, printable
 
 Shape = Sequence[int] | None
+Sides = dict[str, list["View"]]
+"""The views of the "left" and the "right" vectors. The right ones have a view for each dataset."""
 
 _LONGITUDES = {"lon", "longitude"}
 _PLANAR = {"x", "y", "lat", "latitude", *_LONGITUDES}
@@ -39,6 +43,8 @@ class Axis:
     words: np.ndarray | None = None
     upward: bool = False
     """Whether, on the vertical, it rises as a latitude does rather than falls as an image's rows do."""
+    calendar: Calendar | None = None
+    """How to read the positions as dates, if they are times that NumPy's dates cannot hold."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -49,23 +55,32 @@ class Axis:
 
     @classmethod
     def of(cls, name: str, length: int, coord: Coordinate | None) -> "Axis":
-        if coord is not None and coord.values.dtype.kind == "U":
+        if coord is not None and is_text(coord):
             return cls(name, caption(name), np.arange(length), words=coord.values)
         if coord is None or not _is_ordered(coord.values, _MOSTLY):
             return cls.counting(name, length)
         if (dates := _dates(coord)) is not None:
-            return cls(name, caption(name), dates)
+            if dates.dtype.kind == "M":
+                return cls(name, caption(name), dates.astype("M8[us]"))
+            calendar = Calendar(coord.attrs["units"], dates[0].calendar)
+            return cls(name, caption(name), coord.values.astype(float), calendar=calendar)
         units = coord.attrs.get("units", "")
         counts = not units and np.array_equal(coord.values, np.arange(length))
-        units = re.sub(r"^degrees?_?([NE])(orth|ast)?$", lambda found: f"°{found[1].upper()}", units, flags=re.I)
+        units = re.sub(r"^degrees?[_ ]?([NE])(orth|ast)?$", lambda found: f"°{found[1].upper()}", units, flags=re.I)
         label = caption(f"{name} ({units})" if units else name)
         return cls(name, label, coord.values.astype(float), upward=not counts and coord.attrs.get("positive") != "down")
 
     def at(self, index: int) -> str:
         value = (self.positions if self.words is None else self.words)[index]
+        if self.calendar is not None:
+            return f"{self.name} {self.calendar.text(value)}"
         if isinstance(value, np.datetime64):
             return f"{self.name} {np.datetime_as_string(value, 'auto')}"
         return f"{self.name} {value:.6g}" if isinstance(value, np.floating) else f"{self.name} {value}"
+
+
+def is_text(coord: Coordinate) -> bool:
+    return coord.values.dtype.kind in "OTU"
 
 
 def _is_ordered(values: np.ndarray, share: float) -> bool:
@@ -75,11 +90,11 @@ def _is_ordered(values: np.ndarray, share: float) -> bool:
 
 
 def _dates(coord: Coordinate) -> np.ndarray | None:
-    """Without xarray, or in a model's own calendar, times stay numbers."""
-    if " since " in coord.attrs.get("units", ""):
+    """NumPy's dates or cftime's. Without xarray, or in units that it cannot read, times stay numbers."""
+    if counts_time(coord) and coord.values.size:
         with suppress(ImportError):
-            if (values := decoded(coord).values).dtype.kind == "M":
-                return values.astype("M8[us]")
+            if (values := decoded(coord).values).dtype.kind in "MO":
+                return values
     return None
 
 
@@ -89,6 +104,10 @@ class View:
 
     axes: tuple[Axis, ...]
     shown: tuple[int, ...]
+    dataset: str = ""
+    """Its name, where several stand side by side. Its entries then begin at `start` in a vector."""
+    start: int = 0
+    units: str = ""
 
     @classmethod
     def along(cls, axes: Sequence[Axis]) -> "View":
@@ -119,48 +138,72 @@ class View:
     def down(self) -> Axis:
         return self.axes[self.shown[0]]
 
-    @property
-    def section(self) -> str:
-        """Where the hidden axes are cut, in words."""
+    def titled(self, title: str) -> str:
+        """The title, with the dataset's name and where the hidden axes are cut."""
         cuts = [axis.at(len(axis) // 2) for i, axis in enumerate(self.axes) if i not in self.shown and len(axis) > 1]
-        return f", at {caption(', '.join(cuts), 50)}" if cuts else ""
+        named = f"{caption(self.dataset)}: {title}" if self.dataset else title
+        return f"{named}, at {caption(', '.join(cuts), 50)}" if cuts else named
 
     def select(self, line: np.ndarray) -> np.ndarray:
         index = tuple(slice(None) if i in self.shown else len(axis) // 2 for i, axis in enumerate(self.axes))
-        values = line.reshape([len(axis) for axis in self.axes])[index]
+        values = line[self.start : self.start + self.length].reshape([len(axis) for axis in self.axes])[index]
         return values.T if self.shown[0] > self.shown[-1] else values
 
-    def place(self, line: int) -> str:
-        """Where a row or column lies along these axes, in words."""
-        index = np.unravel_index(line, [len(axis) for axis in self.axes])
-        return caption(", ".join(axis.at(int(i)) for axis, i in zip(self.axes, index, strict=True)), 60)
 
-
-def views_of(labels: Labels, shape: Shape = None) -> dict[str, View]:
-    """For the "left" and the "right" vectors. Those with as many entries as `shape` has are folded into it."""
+def views_of(labels: Labels, shape: Shape = None) -> Sides:
+    """The vectors, or the datasets, that have as many entries as `shape` has are folded into it."""
     views = {
-        side: View.along([Axis.of(labels.dims[i], labels.shape[i], _coordinate(labels, labels.dims[i])) for i in axes])
-        for side, axes in (("left", labels.rows), ("right", labels.cols))
+        "left": [_view(labels.dims_of(labels.rows), labels.shape_of(labels.rows), labels.coords)],
+        "right": [
+            replace(
+                _view(part.dims, part.shape, part.coords), dataset=part.name, start=part.start, units=part.units or ""
+            )
+            for part in labels.parts
+        ],
     }
     if shape is None:
         return views
     lengths = [whole_number(length, "shape") for length in np.atleast_1d(np.array(shape, object))]
-    fitting = [side for side, view in views.items() if view.length == math.prod(lengths)]
-    if not fitting or not lengths:
+    size, sizes = math.prod(lengths), [view.length for side in views.values() for view in side]
+    if size not in sizes or not lengths:
         raise ValueError(
-            f"shape={format_shape(lengths)} has {math.prod(lengths)} entries, but the vectors have "
-            f"{views['left'].length} and {views['right'].length}; give the shape of one of them."
+            f"shape={format_shape(lengths)} has {size} entries, but the vectors have {listed(sizes)}; "
+            "give the shape of one of them."
         )
     folded = View.along([Axis.counting(f"axis {i}", length) for i, length in enumerate(lengths)])
-    return views | dict.fromkeys(fitting, folded)
+    return {
+        name: [replace(view, axes=folded.axes, shown=folded.shown) if view.length == size else view for view in side]
+        for name, side in views.items()
+    }
 
 
-def _coordinate(labels: Labels, dim: str) -> Coordinate | None:
+def _view(dims: Sequence[str], shape: Sequence[int], coords: Mapping[str, Coordinate]) -> View:
+    axes = [Axis.of(dim, length, _coordinate(coords, dim)) for dim, length in zip(dims, shape, strict=True)]
+    return View.along(axes or [Axis.counting("column", 1)])  # a dataset may have no axes but the rows
+
+
+def _coordinate(coords: Mapping[str, Coordinate], dim: str) -> Coordinate | None:
     """The dimension's own or, failing that, the only one along it, such as the wavelength of each band."""
-    along = [coord for coord in labels.coords.values() if coord.dims == (dim,)]
-    return labels.coords.get(dim) or (along[0] if len(along) == 1 else None)
+    along = [coord for coord in coords.values() if coord.dims == (dim,)]
+    return coords.get(dim) or (along[0] if len(along) == 1 else None)
 
 
-def richer_side(views: dict[str, View]) -> str:
+def holding(views: Sequence[View], line: int) -> View:
+    """The view of the dataset that has this row or column."""
+    return next(view for view in views if line < view.start + view.length)
+
+
+def place_in(views: Sequence[View], line: int, *, bare: bool = False) -> str:
+    """Where a row or column lies, in words. With `bare`, a name stands without that of its axis."""
+    view = holding(views, line)
+    index = np.unravel_index(line - view.start, [len(axis) for axis in view.axes])
+    places = [
+        str(axis.words[i]) if bare and axis.words is not None else axis.at(int(i))
+        for axis, i in zip(view.axes, index, strict=True)
+    ]
+    return ", ".join(filter(None, [view.dataset, *places]))
+
+
+def richer_side(views: Sides) -> str:
     """The side whose vectors are images, or else the longer."""
-    return max(views, key=lambda side: (views[side].is_image, views[side].length))
+    return max(views, key=lambda side: max((view.is_image, view.length) for view in views[side]))
