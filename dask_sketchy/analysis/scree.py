@@ -1,5 +1,6 @@
 """The scree curve (section 3 of the paper), and the rank at its knee."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.engine.reads import Reads
+from dask_sketchy.engine.run import working_dtype
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import eps
 from dask_sketchy.results.result import Result
 from dask_sketchy.results.summary import tolerance
 from dask_sketchy.solvers.arguments import whole_number
-from dask_sketchy.solvers.auto.svd import svd
+from dask_sketchy.solvers.auto.svd import solved, svd
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.opening import open_matrix
 from dask_sketchy.text import format_table
@@ -48,15 +50,26 @@ def scree(source: Any, max_rank: int, **options: Any) -> Scree:
 
     The knee is the rank at which the curve, on a log scale, lies furthest below its chord. Make `max_rank`
     two or three times the rank that you expect; beyond the matrix's shorter side, that side is used.
+    Only the components up to the knee must meet the tolerance, so the others cost no pass and give no warning.
     """
     matrix = open_matrix(source, options.pop("dataset", None), options.pop("rows", None))
-    result = svd(matrix, curve_rank(matrix, max_rank), **options)
-    # Summed from the small end, so that the curve keeps its digits where it is far below 1.
-    errors = np.cumsum([result.error, *result.explained_variance_ratio[::-1]])[::-1]
-    knee = find_knee(errors, min(matrix.shape), eps(result.s.dtype))
+    given = inspect.signature(svd).bind(matrix, curve_rank(matrix, max_rank), **options).arguments
+    rounding = eps(working_dtype(matrix.dtype, options.get("dtype")))
+
+    def up_to_knee(shares: np.ndarray, error: float) -> int:
+        return find_knee(_errors(shares, error), min(matrix.shape), rounding) or len(shares)
+
+    result = solved(matrix, given, up_to_knee)
+    errors = _errors(result.explained_variance_ratio, result.error)
+    knee = find_knee(errors, min(matrix.shape), rounding)
     if knee is None and result.rank < min(matrix.shape):
         warn(f"The scree curve has no knee up to rank {result.rank}, so that rank is suggested; look further.")
     return Scree(errors, knee or result.rank, result)
+
+
+def _errors(shares: np.ndarray, error: float) -> np.ndarray:
+    """Summed from the small end, so that the curve keeps its digits where it is far below 1."""
+    return np.cumsum([error, *shares[::-1]])[::-1]
 
 
 def curve_rank(matrix: Matrix, max_rank: Any) -> int:

@@ -57,6 +57,9 @@ def same_view(matrix: Matrix, fitted: Labels, steps: Sequence[Step]) -> Matrix:
         if fits_already:
             return matrix
         raise
+    # The steps record their rows by number, but this source may have its axes in another order.
+    if not view.source.fixed_rows and set(dims := view.source.dims or ()) == set(fitted.dims):
+        view = view.with_rows([dims.index(dim) for dim in fitted.dims_of(fitted.rows)])
     return matrix if fits_already and view.shape != matrix.shape else view
 
 

@@ -236,7 +236,7 @@ def test_each_dataset_is_drawn_in_its_own_shape_and_units(tmp_path):
 def test_a_frame_takes_the_results_view_and_goes_by_labels():
     data = maps()
     result = sk.svd(sk.open_matrix(data).sel(lon=slice(5, 30)), 2)
-    turned = data.isel(lat=slice(None, None, -1), time=slice(None, None, -1)).transpose("time", "lat", "lon")
+    turned = data.isel(lat=slice(None, None, -1), time=slice(None, None, -1)).transpose("lat", "time", "lon")
     np.testing.assert_array_equal(images(sk.plot.frame(result, turned, row=1, figure=Figure()))[0], data[1, 1:7].T)
 
 

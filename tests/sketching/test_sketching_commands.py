@@ -78,3 +78,19 @@ def test_an_automatic_rank_is_judged_by_the_components_that_it_returns(run, tmp_
 )
 def test_bad_options(run, arguments, message):
     assert message in run(arguments)
+
+
+def test_row_weights_clipping_poisson_weights_and_fitted_gaps(run, tmp_path):
+    def leading(B):
+        return pytest.approx(np.linalg.svd(B, compute_uv=False)[:2], rel=0.01)
+
+    np.save(tmp_path / "w.npy", w := np.arange(400) % 3 + 1.0)
+    assert run(f"--rank 2 --row-weights {tmp_path / 'w.npy'}")["singular_values"] == leading(A * w[:, None])
+    clipped = ((A - A.mean(axis=0)) / A.std(axis=0)).clip(-1, 1)
+    assert run("--rank 2 --center --scale --clip 1")["singular_values"] == leading(clipped - clipped.mean(axis=0))
+    np.save(tmp_path / "A.npy", counts := (1000 * A) ** 2 // 1)
+    weighted = counts / np.sqrt(np.outer(counts.sum(axis=1), counts.sum(axis=0)))
+    assert run("--rank 2 --weights poisson")["singular_values"] == leading(weighted)
+    np.save(tmp_path / "A.npy", np.where(np.random.default_rng(1).random(A.shape) < 0.2, np.nan, A))
+    summary = run("--rank 4 --missing fit")
+    assert summary["singular_values"][:2] == leading(A) and summary["filled"] == pytest.approx(0.2, abs=0.01)

@@ -168,3 +168,16 @@ def test_curves_without_a_knee():
     assert sk.scree(np.zeros((9, 6)), 4).knee == 1
     assert sk.scree(np.ones((1, 6)), 4).knee == 1
     assert sk.scree(np.eye(5), 9).knee == 5
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_the_components_up_to_the_knee_cost_passes_or_give_warnings():
+    noise = np.random.default_rng(0).standard_normal((3000, 400))
+    A = with_spectrum(noise.shape, [9000, 5000, 3000]) + noise
+    curve, plain = sk.scree(A, 12, seed=0), sk.svd(A, 12, seed=0)
+    assert curve.knee == 3 and curve.result.reads.chunks == plain.reads.total_chunks < plain.reads.chunks
+    np.testing.assert_allclose(curve.result.s[:3], np.linalg.svd(A, compute_uv=False)[:3], rtol=0.01)
+    with pytest.warns(sk.SketchyWarning, match="components 0 to 2 .* read=1 allows no further pass"):
+        sk.scree(A, 12, read=1, tol=1e-12, seed=0)
+    with pytest.raises(TypeError, match="centre"):
+        sk.scree(A, 12, centre=True)

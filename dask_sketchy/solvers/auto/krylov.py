@@ -240,6 +240,7 @@ class Iteration:
             if space and found < len(spectrum.s) < rank:  # steps are still finding new directions, so there may be more
                 errors.values[len(spectrum.s) :] = 1
             found = len(spectrum.s)
+            problem = self.problem.judging(spectrum.s[:rank], spectrum.residual(rank), spectrum.of.norm)
             excess = problem.excess(spectrum.s, errors)
             is_settled = excess <= 1 and problem.keeps_energy(spectrum.residual(rank), spectrum.of.norm)
             wide = wide or problem.is_far(spectrum.s, errors)

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ MOST_PASSES = 20  # whatever `read` says
 MARGIN = 0.75  # passes aim at this share of the tolerance, since the error figures are only estimates
 FAR = 0.04  # a value's error after one pass, beyond which one more pass is seldom enough
 READ_AIM = 1e-6  # with `read` and no `tol`, passes go on until the values have about this error
+
+Judged = int | Callable[[np.ndarray, float], int] | None
+"""A count of leading components, or a rule that finds it from each one's share of ‖A‖²_F and the share left over."""
 
 
 def width_for(rank: int) -> int:
@@ -51,7 +55,7 @@ class Problem:
     first_sweeps: tuple[str, ...] = ()
     """The whole passes that come before the method's. Until they are made, the view has stand-ins for their finds."""
     fits_gaps: bool = False
-    judged: int | None = None
+    judged: Judged = None
     """How many leading components must meet the tolerance, if not all. The others are spares."""
 
     @classmethod
@@ -87,16 +91,27 @@ class Problem:
         """The reading that is allowed in all, in units of the whole matrix."""
         return DEFAULT_PASSES if self.read is None else min(math.floor(self.read), MOST_PASSES)
 
+    def judging(self, s: np.ndarray, residual: float, size: float) -> "Problem":
+        """With any rule for `judged` applied to these values, the norm that lies beyond them, and ‖A‖_F."""
+        if not callable(self.judged) or not len(s) or not size:
+            return self
+        return replace(self, judged=self.judged((s.astype(np.float64) / size) ** 2, (residual / size) ** 2))
+
+    @property
+    def _leading(self) -> slice:
+        """The components that are judged. Until a rule has been applied, all are."""
+        return slice(None if callable(self.judged) else self.judged)
+
     def excess(self, s: np.ndarray, errors: Errors) -> float:
         """How many times too large the worst value's error is. No pass can bring an error below the rounding."""
         aim = READ_AIM if self.tol is None and self.read is not None else MARGIN * (self.tol or DEFAULT_TOL)
-        floor = rounding_errors(s, self.dtype)[: len(errors.values)][: self.judged]
-        floor = np.pad(floor, (0, len(errors.values[: self.judged]) - len(floor)))
+        floor = rounding_errors(s, self.dtype)[: len(errors.values)][self._leading]
+        floor = np.pad(floor, (0, len(errors.values[self._leading]) - len(floor)))
         return float((errors.values[: len(floor)] / np.maximum(aim, 2 * floor)).max(initial=0))
 
     def is_far(self, s: np.ndarray, errors: Errors) -> bool:
         """Whether a value is so far off that the spectrum must be flat, and several more passes will be needed."""
-        return self.excess(s, errors) > 1 and errors.values[: self.judged].max() > FAR
+        return self.excess(s, errors) > 1 and errors.values[self._leading].max() > FAR
 
     def chunk_budget(self) -> int:
         return math.floor((self.read or 0) * self.view.matrix.total_chunks * (1 + 1e-12))

@@ -285,6 +285,7 @@ class AllStripes:
         return Gram(Iteration(self.stripes.problem, view, Stripes.choose(self.stripes.problem, view, 1).cut()))
 
     def _calls_for_gram(self, run: Run, view: View, spectrum: Spectrum) -> bool:
-        problem = self.stripes.problem
-        is_far = problem.is_far(spectrum.s, spectrum.errors(spectrum.rank_for(problem)))
+        rank = spectrum.rank_for(self.stripes.problem)
+        problem = self.stripes.problem.judging(spectrum.s[:rank], spectrum.residual(rank), spectrum.of.norm)
+        is_far = problem.is_far(spectrum.s, spectrum.errors(rank))
         return is_far and self._gram(view).suits(run, spectrum)

@@ -18,7 +18,7 @@ from dask_sketchy.solvers.arguments import Datasets
 from dask_sketchy.solvers.auto.compact import Compact
 from dask_sketchy.solvers.auto.plan import Plan
 from dask_sketchy.solvers.auto.planner import Method, choose
-from dask_sketchy.solvers.auto.problem import Problem, checked_call
+from dask_sketchy.solvers.auto.problem import Judged, Problem, checked_call
 from dask_sketchy.solvers.finish import Fit, finish
 from dask_sketchy.solvers.moments import MOMENTS, after_first_sweeps, measured
 from dask_sketchy.solvers.weights import Weights
@@ -123,7 +123,7 @@ def plan(
     return Plan.of(problem, choose(problem), run.executor.threads)
 
 
-def solved(matrix: Matrix, given: dict[str, Any], judged: int | None = None) -> Result:
+def solved(matrix: Matrix, given: dict[str, Any], judged: Judged = None) -> Result:
     """`svd`, with these of its arguments. With `judged`, only so many leading components must meet the tolerance."""
     run, preparation, weights, compact = _set_up(matrix, (svd.__kwdefaults__ or {}) | given)
     with run, with_cores(run.executor.cores):
@@ -134,7 +134,8 @@ def solved(matrix: Matrix, given: dict[str, Any], judged: int | None = None) -> 
             weights.refuse_missing(compact.presence() if compact else run.presence())
         result = replace(finish(run, _as_asked(run, problem, fit)), method=method.description[0])
         result = compact.restored(result, weights.cols if weights else None) if compact else result
-        warn_of_doubts(result, fit.limit, run.passes, judged)
+        count = judged(result.explained_variance_ratio, result.error) if callable(judged) else judged
+        warn_of_doubts(result, fit.limit, run.passes, count)
         return result
 
 
