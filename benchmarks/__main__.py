@@ -1,6 +1,6 @@
 """Time dask-sketchy beside its peers, each in a fresh process, and print Markdown tables. Linux only.
 
-The first run writes about 14 GB of stores under benchmarks/data. The peers need up to 16 GB of memory.
+The first run writes about 20 GB of stores under benchmarks/data. The peers need up to 16 GB of memory.
 """
 
 import argparse
@@ -12,19 +12,45 @@ from benchmarks import latency
 from benchmarks.data import CASES, VIDEO, Case
 from benchmarks.measure import side_by_side
 
-FULL_SIZE = [name for name in CASES if name != "spectra-tenth"]
-OURS = ["plain read", "svd", "sketchy_core_svd", "sketchy_svd"]
-PEERS = ["svd_compressed", "svd_compressed, 1 QR iteration", "dask-ml PCA", "randomized_svd", "IncrementalPCA"]
+OURS = ["plain read", "svd"]
 IN_MEMORY = ["sketchy_core_svd, in memory", "sketchy_svd, in memory", "NumPy's products, in memory"]
-EXTRAS = {
-    "spectra": ["svd, left, read=0.05", "sketchy_core_svd, from_zarr"],
-    **{name: ["svd, read=1/3"] for name in ("spectra-tiles", "film", "video-tiles", "video-hdf5")},
+# Each peer is timed at its default, and at the cheapest setting that brings every value within 1%.
+PEERS = {
+    "spectra": [
+        "svd, left, read=0.05",
+        "sketchy_core_svd",
+        "sketchy_svd",
+        "svd_compressed",
+        "svd_compressed, 1 QR",
+        "randomized_svd, n_iter=1",
+        "randomized_svd",
+    ],
+    "spectra-tiles": ["svd, read=1/3", "svd_compressed, 1 QR"],
+    "film": [
+        "svd, read=1/3",
+        "svd_compressed, 1 QR",
+        "svd_compressed, 3 QR",
+        "randomized_svd, n_iter=2",
+        "randomized_svd",
+    ],
+    "video-tiles": [
+        "svd, read=1",
+        "svd_compressed, 1 QR",
+        "svd_compressed, 4 QR",
+        "randomized_svd, n_iter=4",
+        "randomized_svd",
+    ],
+    "video-frames": ["svd, read=1", "randomized_svd, n_iter=4"],
+    "video-hdf5": ["svd, read=1", "randomized_svd, n_iter=4"],
+    "noisy": ["svd, read=1", "randomized_svd", "randomized_svd, n_iter=20"],
 }
 # For each suite: its cases, and their contenders. Times are also given relative to the second contender.
 SUITES = {
-    "peers": {name: OURS + EXTRAS.get(name, []) + PEERS for name in FULL_SIZE},
+    "peers": {name: OURS + peers for name, peers in PEERS.items()} | {"narrow": ["plain read", "svd, right"]},
+    "pca": {"video-tiles": [*OURS, "dask-ml PCA", "IncrementalPCA"]},
+    "reconstruct": {"spectra": ["plain read", "reconstruct"]},
     "in-memory": {"spectra": IN_MEMORY, "film": IN_MEMORY},
-    "scaling": {"spectra-tenth": OURS[:2], "spectra": [*OURS[:2], "svd, one worker", "svd, two workers"]},
+    "scaling": {"spectra-tenth": OURS, "spectra": [*OURS, "svd, one worker", "svd, two workers"]},
     "latency": {},
 }
 
@@ -33,19 +59,17 @@ def print_table(case: Case, figures: dict[str, dict]) -> None:
     total = math.prod(-(-length // chunk) for length, chunk in zip(case.values.shape, case.chunks, strict=True))
     unit = list(figures.values())[1].get("seconds", math.nan)
     print(f"\n**{case.label}**, rank {case.values.rank}\n")
-    print("| | seconds | relative | error / optimum | chunks read | peak GB | added GB (planned) |")
+    print("| | seconds | relative | worst value | chunks read | peak GB | added GB (planned) |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name, found in figures.items():
         if "failed" in found:
             print(f"| {name} | {found['failed']} | | | | | |")
             continue
-        ratio = f"{found['ratio']:.4f}" if found["ratio"] else ""
+        worst = "" if found["worst"] is None else f"{found['worst']:.2%}"
         chunks = f"{found['chunks'] / total:.0%}" if "chunks" in found and "in memory" not in name else ""
-        if found.get("planned_chunks", found.get("chunks")) != found.get("chunks"):
-            chunks += f" (planned {found['planned_chunks'] / total:.0%})"
         added = f"{found['added'] / 1e9:.2f} ({found['planned_memory'] / 1e9:.2f})" if "planned_memory" in found else ""
         memory = " | " if "worker" in name else f"{found['peak'] / 1e9:.2f} | {added}"  # only the client's is known
-        print(f"| {name} | {found['seconds']:.2f} | {found['seconds'] / unit:.2f} | {ratio} | {chunks} | {memory} |")
+        print(f"| {name} | {found['seconds']:.2f} | {found['seconds'] / unit:.2f} | {worst} | {chunks} | {memory} |")
     print(end="", flush=True)
 
 

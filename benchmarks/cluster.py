@@ -22,6 +22,7 @@ from dask_sketchy.engine.cluster.executor import Cluster, receipts_for
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Sweep
 from dask_sketchy.engine.tasks import Work
+from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.solvers.auto.planner import choose
 from dask_sketchy.solvers.auto.problem import Problem
 
@@ -69,8 +70,8 @@ def planning(shape=(25_000_000, 100_000), chunks=(500, 500), rank=10) -> None:
         zarr.create_array(folder, shape=shape, chunks=chunks, dtype="float32")
         start = time.process_time()
         matrix = sk.open_matrix(folder)
-        run = Run(matrix, {"rank": rank, "energy": None, "read": 1, "vectors": "both"}, memory="64GB")
-        method = choose(Problem.of(run, None))
+        run = Run(matrix, {"rank": rank, "energy": None, "tol": None, "read": 1, "vectors": "both"}, memory="64GB")
+        method = choose(Problem.of(run, Preparation()))
         graph = Cluster(client).graph(Work(Sweep("sweep", method.view.matrix, run.dtype, None)), method.cost.patches)
         tasks = graph.tasks | receipts_for(graph)
         size = len(pickle.dumps(tasks))

@@ -1,9 +1,11 @@
 """What is timed. Each contender sets itself up, imports included, and returns the call to time."""
 
 import math
+import tempfile
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
 from functools import partial
 from itertools import product
 
@@ -37,10 +39,6 @@ class Counted:
         array = da.from_array(self, "auto", name=False, meta=np.empty((0, 0), self.dtype))
         return array if self.shape[0] >= self.shape[1] else array.T
 
-    def upright(self, U, s, Vt):
-        """Factors of `lazy()`, as those of the stored matrix."""
-        return (U, s, Vt) if self.shape[0] >= self.shape[1] else (Vt.T, s, U.T)
-
 
 def plain_read(case: Case) -> Callable[[], dict]:
     array = case.open()
@@ -66,8 +64,8 @@ def ours(case: Case, solver: str = "svd", source: str = "path", **options) -> Ca
 
     def call():
         result = solve(matrix, rank, seed=0, progress=False, **options)
-        planned = {"planned_chunks": plan.chunks, "planned_memory": plan.peak_memory} if plan else {}
-        return {"factors": tuple(result), "chunks": result.reads.chunks, "claimed": result.error, **planned}
+        planned = {"planned_memory": plan.peak_memory} if plan else {}
+        return {"values": result.s, "chunks": result.reads.chunks, **planned}
 
     return call
 
@@ -80,7 +78,7 @@ def svd_compressed(case: Case, **options) -> Callable[[], dict]:
 
     def call():
         factors = dask.compute(*dask.array.linalg.svd_compressed(array, case.values.rank, seed=0, **options))
-        return {"factors": stored.upright(*factors), "chunks": stored.count}
+        return {"values": factors[1], "chunks": stored.count}
 
     return call
 
@@ -91,14 +89,15 @@ def dask_ml_pca(case: Case) -> Callable[[], dict]:
     stored = Counted(case)
     array = stored.lazy()
     pca = PCA(case.values.rank, svd_solver="randomized", random_state=0)
-    return lambda: {"components": pca.fit(array).components_, "chunks": stored.count}
+    return lambda: {"values": pca.fit(array).singular_values_, "centred": True, "chunks": stored.count}
 
 
-def randomized_svd(case: Case) -> Callable[[], dict]:
+def randomized_svd(case: Case, **options) -> Callable[[], dict]:
     from sklearn.utils.extmath import randomized_svd
 
     stored = Counted(case)
-    return lambda: {"factors": randomized_svd(stored[:, :], case.values.rank, random_state=0), "chunks": stored.count}
+    solve = partial(randomized_svd, n_components=case.values.rank, random_state=0, **options)
+    return lambda: {"values": solve(stored[:, :])[1], "chunks": stored.count}
 
 
 def incremental_pca(case: Case) -> Callable[[], dict]:
@@ -115,7 +114,7 @@ def incremental_pca(case: Case) -> Callable[[], dict]:
             slab = stored[:, lines].T if long else stored[lines, :]
             for batch in np.array_split(slab, max(1, len(slab) // (5 * slab.shape[1]))):
                 pca.partial_fit(batch)
-        return {"components": pca.components_, "chunks": stored.count}
+        return {"values": pca.singular_values_, "centred": True, "chunks": stored.count}
 
     return call
 
@@ -157,6 +156,22 @@ def _pin(core: int) -> None:
         psutil.Process(thread.id).cpu_affinity([core])
 
 
+def reconstruct(case: Case) -> Callable[[], dict]:
+    """Write the approximation of the whole store, from a saved result, with the command."""
+    from dask_sketchy.cli import main
+
+    folder = tempfile.TemporaryDirectory(dir=case.path().parent)
+    result, out = (f"{folder.name}/{name}.zarr" for name in ("result", "out"))
+    sk.svd(case.path(), case.values.rank, seed=0, progress=False).save(result)
+
+    def call():
+        with redirect_stdout(None):
+            assert main(["reconstruct", result, "--out", out]) == 0
+        return {"close": folder.cleanup}
+
+    return call
+
+
 def paper(case: Case, **options) -> Callable[[], dict]:
     """SketchyCoreSVD at the paper's smallest p for that shape, or at 0.3."""
     return ours(case, "sketchy_core_svd", p={"spectra": 0.04, "film": 0.1}.get(case.values.name, 0.3), **options)
@@ -165,6 +180,9 @@ def paper(case: Case, **options) -> Callable[[], dict]:
 CONTENDERS = {
     "plain read": plain_read,
     "svd": ours,
+    "svd, right": partial(ours, vectors="right"),
+    "svd, read=1": partial(ours, read=1),
+    "reconstruct": reconstruct,
     "svd, read=1/3": partial(ours, read=1 / 3),
     "svd, left, read=0.05": partial(ours, read=0.05, vectors="left"),
     "svd, one worker": partial(on_cluster, workers=1),
@@ -176,7 +194,11 @@ CONTENDERS = {
     "sketchy_svd, in memory": partial(ours, solver="sketchy_svd", source="memory"),
     "NumPy's products, in memory": numpy_products,
     "svd_compressed": svd_compressed,
-    "svd_compressed, 1 QR iteration": partial(svd_compressed, n_power_iter=1, iterator="QR", compute=True),
+    **{
+        f"svd_compressed, {count} QR": partial(svd_compressed, n_power_iter=count, iterator="QR", compute=True)
+        for count in (1, 2, 3, 4)
+    },
+    **{f"randomized_svd, n_iter={count}": partial(randomized_svd, n_iter=count) for count in (1, 2, 4, 15, 20)},
     "dask-ml PCA": dask_ml_pca,
     "randomized_svd": randomized_svd,
     "IncrementalPCA": incremental_pca,

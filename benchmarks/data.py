@@ -17,12 +17,16 @@ SLAB = 16384  # lines of the long side that are made, or measured, at a time
 
 @dataclass(frozen=True)
 class Values:
-    """A matrix's values. Synthetic ones decay to a floor of noise that leaves about `tail` beyond the rank."""
+    """A matrix's values. Synthetic ones decay to a floor of noise that leaves about `tail` beyond the rank.
+
+    If they `sink`, the last wanted components are weaker than the noise's largest, as in genotypes or single cells.
+    """
 
     name: str
     shape: tuple[int, int]
     rank: int
     tail: float | None = None
+    sink: bool = False
 
     @property
     def label(self) -> str:
@@ -39,13 +43,18 @@ class Values:
         strengths = np.arange(1, terms + 1) ** -1.5
         strengths[self.rank :] *= np.sqrt(self.tail / 2) * np.linalg.norm(strengths)
         strengths[self.rank :] /= np.linalg.norm(np.arange(self.rank + 1, terms + 1) ** -1.5)
+        if self.sink:  # a component is lost in the noise below a strength of (short / long)^¼ of one entry's noise
+            noise = np.sqrt(self.tail / 2 / short)
+            strengths = (
+                noise * (short / max(self.shape)) ** 0.25 * (np.arange(1, terms + 1) / (0.9 * self.rank)) ** -1.0
+            )
         basis = np.linalg.qr(np.random.default_rng(0).standard_normal((short, terms))).Q.T * strengths[:, None]
         rng = np.random.default_rng([1, rows.start])
         # Neighbouring lines are alike, as neighbouring pixels are.
         patches = np.repeat(rng.standard_normal((count // 64 + 1, terms)), 64, axis=0)[:count]
         amounts = np.sqrt(0.5) * (patches + rng.standard_normal((count, terms)))
         slab = rng.standard_normal((count, short), dtype=np.float32)
-        slab *= np.sqrt(self.tail / 2 / short) * np.linalg.norm(strengths)
+        slab *= np.sqrt(self.tail / 2 / short) * (1 if self.sink else np.linalg.norm(strengths))
         slab += amounts.astype(np.float32) @ basis.astype(np.float32)
         return slab
 
@@ -77,6 +86,9 @@ class Values:
             np.savez(path, moments=moments, total=total)
         with np.load(path) as kept:
             return kept["moments"] - centred * np.outer(kept["total"], kept["total"]) / max(self.shape)
+
+    def singular_values(self, centred: bool = False) -> np.ndarray:
+        return np.sqrt(np.linalg.eigvalsh(self.gram(centred))[::-1][: self.rank])
 
     def optimum(self, centred: bool = False) -> float:
         energies = np.linalg.eigvalsh(self.gram(centred))
@@ -139,6 +151,8 @@ CASES = {
         Case("video-tiles", STREET, (4096, 16)),
         Case("video-frames", STREET, (442_368, 1)),
         Case("video-hdf5", STREET, (4096, 16), hdf5=True),
+        Case("noisy", Values("noisy", (200_000, 2000), 50, tail=1, sink=True), (2000, 2000)),
+        Case("narrow", Values("narrow", (20_000_000, 64), 16, tail=0.01), (65_536, 64)),
         Case("spectra-tenth", Values("spectra-tenth", (1506, 78_309), 6, tail=0.002), (1506, 4096)),
     )
 }

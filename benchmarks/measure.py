@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.data import CASES, SLAB, Case
+from benchmarks.data import CASES, Case
 
 
 def side_by_side(case: Case, names: list[str], repeats: int, patience: int) -> dict[str, dict]:
@@ -20,11 +20,11 @@ def side_by_side(case: Case, names: list[str], repeats: int, patience: int) -> d
     case.path()
     case.values.gram()
     runs: dict[str, list[dict]] = {name: [] for name in names}
-    for repeat in range(repeats):
+    for _ in range(repeats):
         for name in names:
             if not any("failed" in run for run in runs[name]):
                 _warm(case)
-                runs[name].append(_in_fresh_process(case, name, patience, judge=not repeat))
+                runs[name].append(_in_fresh_process(case, name, patience))
     return {name: _median(some) for name, some in runs.items()}
 
 
@@ -42,8 +42,8 @@ def _warm(case: Case) -> None:
             file.read_bytes()
 
 
-def _in_fresh_process(case: Case, name: str, patience: int, judge: bool) -> dict:
-    command = [sys.executable, "-m", __spec__.name, case.name, name, str(patience), str(int(judge))]
+def _in_fresh_process(case: Case, name: str, patience: int) -> dict:
+    command = [sys.executable, "-m", __spec__.name, case.name, name, str(patience)]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode == -signal.SIGALRM:
         return {"failed": f"over {patience} s"}
@@ -58,27 +58,14 @@ def _peak_memory() -> int:
     return 1024 * int(next(line.split()[1] for line in status if line.startswith("VmHWM")))
 
 
-def _error_over_optimum(case: Case, found: dict) -> float | None:
-    """Judged by NumPy and the format's own reader. PCA and one side alone are judged as projections."""
-    values, wide = case.values, case.values.shape[1] > case.values.shape[0]
-    if "factors" not in found and "components" not in found:
+def _worst_value(case: Case, found: dict) -> float | None:
+    """The largest relative error of a singular value. PCA is judged against the centred matrix."""
+    if "values" not in found:
         return None
-    U, s, Vt = found.get("factors", (None, None, found.get("components")))
-    if wide and "factors" in found:
-        U, Vt = None if Vt is None else Vt.T, U.T
-    if U is None:
-        C, V = values.gram(centred := "components" in found), np.linalg.qr(Vt.T.astype(float)).Q
-        return (1 - np.trace(V.T @ C @ V) / np.trace(C)) / values.optimum(centred)
-    array, step, missed = case.open(), max(SLAB, case.chunks[wide]), 0.0
-    for start in range(0, len(U), step):
-        rows = slice(start, start + step)
-        difference = (U[rows] * s).astype("float32") @ Vt.astype("float32")
-        difference -= array[:, rows].T if wide else array[rows]
-        missed += np.vecdot(difference, difference).sum(dtype=float)
-    return missed / np.trace(values.gram()) / values.optimum()
+    return float(np.abs(found["values"] / case.values.singular_values("centred" in found) - 1).max())
 
 
-def _main(case: Case, name: str, patience: int, judge: bool) -> None:
+def _main(case: Case, name: str, patience: int) -> None:
     from benchmarks.contenders import CONTENDERS
 
     call = CONTENDERS[name](case)
@@ -93,9 +80,12 @@ def _main(case: Case, name: str, patience: int, judge: bool) -> None:
     if "close" in found:
         found["close"]()
     figures = {key: value for key, value in found.items() if isinstance(value, int | float)}
-    ratio = _error_over_optimum(case, found) if judge else None
-    print(json.dumps(figures | {"seconds": seconds, "peak": peak, "added": peak - before, "ratio": ratio}))
+    print(
+        json.dumps(
+            figures | {"seconds": seconds, "peak": peak, "added": peak - before, "worst": _worst_value(case, found)}
+        )
+    )
 
 
 if __name__ == "__main__":
-    _main(CASES[sys.argv[1]], sys.argv[2], int(sys.argv[3]), bool(int(sys.argv[4])))
+    _main(CASES[sys.argv[1]], sys.argv[2], int(sys.argv[3]))
