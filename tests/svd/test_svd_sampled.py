@@ -1,6 +1,7 @@
 """`svd` with `read` below 1, on synthetic matrices."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def test_the_store_sees_no_more_than_the_budget(options):
     assert {at: result.reads.map[at] for at in zip(*np.nonzero(result.reads.map), strict=True)} == fetched
 
 
-@pytest.mark.filterwarnings("ignore:The matrix looks too coherent")
+@pytest.mark.filterwarnings("ignore:The matrix looks too coherent", "ignore:The estimate in `error` is unsure")
 @given(
     st.tuples(st.integers(1, 130), st.integers(1, 70)),
     st.floats(0.01, 0.99),
@@ -118,3 +119,85 @@ def test_a_few_rows_with_a_component_of_their_own_draw_a_warning():
     A[::300] = 5 * np.random.default_rng(1).standard_normal((4, 300))
     with pytest.warns(sk.SketchyWarning, match="too coherent"):
         sk.svd(chunked(A, (20, 10)), 6, read=0.3, seed=0)
+
+
+def uneven(spread):
+    """Synthetic: rank 4, and noise whose level differs from chunk to chunk of 30 × 10 by a lognormal factor."""
+    rng = np.random.default_rng(2)
+    levels = np.exp(spread * (rng.standard_normal((40, 1)) + rng.standard_normal((40, 30))))
+    noise = np.kron(levels, np.ones((30, 10))) * rng.standard_normal((1200, 300))
+    return with_spectrum((1200, 300), [10, 6, 4, 3]) + 0.02 * noise / np.linalg.norm(noise) * np.sqrt(1200)
+
+
+def with_local_patterns():
+    """Synthetic: rank 4, and in each stripe of 30 rows a pattern of its own, of lognormal strength."""
+    rng = np.random.default_rng(2)
+    patterns = np.exp(0.7 * rng.standard_normal((40, 1))) * rng.standard_normal((40, 300))
+    return noisy() + 0.003 * np.repeat(patterns, 30, axis=0)
+
+
+def projected_error(A, result):
+    """The true error, for a result with or without its left vectors."""
+    return true_error(A, result) if result.U is not None else 1 - np.sum((A @ result.Vt.T) ** 2) / np.sum(A**2)
+
+
+def sampled_runs(A, rank, vectors, read=0.15, seeds=12):
+    """For each seed, the estimate over the true error, and the text of any warnings."""
+    for seed in range(seeds):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = sk.svd(chunked(A, (30, 10)), rank, read=read, vectors=vectors, seed=seed)
+        assert result.method == ("cross" if vectors == "both" else "sample")
+        yield result.error / projected_error(A, result), [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(("vectors", "least"), [("both", 0.9), ("right", 0.5)])
+def test_estimates_that_are_far_off_draw_a_warning_that_says_by_how_much(vectors, least):
+    """A sample catches fewer, since its two groups of stripes can agree by chance."""
+    A = uneven(0.7) if vectors == "both" else with_local_patterns()
+    far = [run for run in sampled_runs(A, 4, vectors) if not 1 / 1.5 <= run[0] <= 1.5]
+    assert len(far) >= 3 and least <= np.mean([len(said) for _, said in far]) <= 1
+    pattern = r"`error` is unsure.*factor of (?:about )?([\d.]+).*Raise `read`, or call `exact_error`"
+    stated = [(ratio, float(found[1])) for ratio, said in far if (found := re.search(pattern, "".join(said)))]
+    assert stated and 0.5 < np.median([factor / max(ratio, 1 / ratio) for ratio, factor in stated]) < 3
+
+
+@pytest.mark.parametrize("vectors", ["both", "right"])
+@pytest.mark.parametrize("read", [0.1, 0.3])
+def test_even_noise_gives_good_estimates_and_no_warning(vectors, read):
+    for ratio, said in sampled_runs(uneven(0), 4, vectors, read, seeds=4):
+        assert ratio == pytest.approx(1, rel=0.3) and not said
+
+
+@quietly
+def test_one_test_chunk_is_enough_for_even_noise():
+    A = with_spectrum((1200, 1200), [10, 6, 4, 3]) + 0.05 * np.random.default_rng(2).standard_normal((1200, 1200))
+    result = sk.svd(chunked(A, (60, 60)), 4, read=0.1, seed=0)
+    assert result.reads.chunks == 20 + 19 + 1  # a stripe, a column block, and the test
+    assert result.error == pytest.approx(true_error(A, result), rel=0.2)
+
+
+@pytest.mark.parametrize("nothing", [0, np.nan])
+def test_a_sample_whose_test_stripes_are_empty_is_unsure(nothing):
+    A = noisy()
+    A[300:900] = nothing
+    with pytest.warns(sk.SketchyWarning, match="unsure.*10 or more"):
+        sk.svd(chunked(A, (100, 10)), 4, read=0.25, vectors="right", seed=0)
+
+
+def test_a_sample_estimates_the_error_of_the_merged_fit():
+    """A fit to two thirds of these few rows is clearly worse than the one that is returned."""
+    ratios = [ratio for ratio, _ in sampled_runs(with_spectrum((1200, 300), 1 / np.arange(1, 301)), 30, "right", 0.075)]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.06)
+
+
+def test_a_cross_that_fits_noise_does_not_count_it_as_energy_kept():
+    A = np.random.default_rng(0).standard_normal((1200, 300))
+    ratios = [ratio for ratio, _ in sampled_runs(A, 10, "both", 0.1, seeds=3)]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.04)
+
+
+def test_a_sample_that_is_fitted_perfectly_still_estimates_a_large_error():
+    A = np.repeat(np.random.default_rng(0).standard_normal((40, 300)), 30, axis=0)  # each stripe has rank 1
+    for ratio, (said,) in sampled_runs(A, 6, "right", seeds=2):
+        assert 0.4 < ratio < 1.5 and "too coherent" in said

@@ -10,16 +10,15 @@ import numpy as np
 from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.run import Run
 from dask_sketchy.errors import warn
-from dask_sketchy.linalg.dense import adjoint, eps, residual_norm
+from dask_sketchy.linalg.dense import adjoint, eps, norm, residual_norm
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.auto.problem import Problem
 from dask_sketchy.solvers.auto.stripes import Bands, Stripes, orientations
 from dask_sketchy.solvers.auto.summary import Spectrum, Summary
+from dask_sketchy.solvers.auto.trust import Trust, log_ratio
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.solvers.moments import MOMENTS
 from dask_sketchy.storage.grid import as_band
-
-UNLIKE = 3  # unseen entries whose residual is this many times the fit's own, in norm, are a bad sign
 
 
 @dataclass(frozen=True)
@@ -74,27 +73,81 @@ class StripeSample:
         whole = Spectrum.find(both := fold.merge([first, test]), problem.rank)
         check_sample(both, view)
 
-        unseen = test.B
         if (between := fold.between(test, first)) is not None:  # centre the test rows as the fitted ones
-            unseen = np.concatenate([unseen, between * math.sqrt(both.rows / first.rows)])
+            gap = between * math.sqrt(both.rows / first.rows)
+            test = replace(test, B=np.concatenate([test.B, gap]), norm=math.hypot(test.norm, norm(gap)))
         rows_read, rows_tested = (sum(view.rows.count(p.rows) for p in some) for some in (fitted + tested, tested))
         growth = math.sqrt(M / rows_read)
 
         rank = whole.rank_for(problem)
         while True:  # `energy` may need a higher rank than the rows that were read suggest
-            Vt = sample.factors(rank)[2]
-            missed = math.hypot(test.residual, residual_norm(unseen, unseen @ adjoint(Vt), Vt)) / math.sqrt(rows_tested)
+            missed = _left_by(sample.factors(rank)[2], test) / math.sqrt(rows_tested)
             seen = whole.residual(rank) / math.sqrt(rows_read)
             residual = math.hypot(seen * math.sqrt(rows_read), max(seen, missed) * math.sqrt(M - rows_read))
             if problem.keeps_energy(residual, both.norm * growth) or rank >= len(whole.s):
                 break
             rank += 1
-        warn_if_unlike(seen, missed, 100 * eps(run.dtype) * both.norm / math.sqrt(rows_read))
+
+        Vt = whole.factors(rank)[2]
+        on_first, on_test = _left_by(Vt, first), _left_by(Vt, test)
+        if problem.energy is None:  # otherwise `error` stays the cautious figure that the rank was chosen by
+            unseen = _on_unread(seen, missed, on_test / math.sqrt(rows_tested), rows_tested / rows_read)
+            residual = math.hypot(seen * math.sqrt(rows_read), unseen * math.sqrt(M - rows_read))
+        unread = 1 - rows_read / M  # only these rows are left to chance
+        Trust(
+            seen,
+            missed,
+            rounding=100 * eps(run.dtype) * both.norm / math.sqrt(rows_read),
+            measured_variance=unread * _variance_between(first, test, on_first, on_test),
+            expected_variance=unread * _variance_of_stripe(whole, rank) / self.count,
+            growth=(residual / seen) ** 2 / M if seen else 1.0,
+            lost=(whole.residual(rank) / (both.norm or 1.0)) ** 2,
+        ).warn_if_low()
         fit, size = whole.fit(rank, view, with_left=False), both.norm * growth
         known = (
             view if view.prepares_rows else view.knowing(both.moments)
         )  # the means of rows that were never read are not known
         return replace(fit, s=fit.s * growth, residual=min(residual, size), norm=size, exact=False, view=known)
+
+
+def _left_by(Vt: np.ndarray, rows: Summary) -> float:
+    """The norm of what a projection on Vt leaves of these rows."""
+    return math.hypot(rows.residual, residual_norm(rows.B, rows.B @ adjoint(Vt), Vt))
+
+
+def _on_unread(seen: float, before: float, after: float, share_tested: float) -> float:
+    """The residual of a typical unread row, given that of a test row `before` and `after` it joined the fit.
+
+    A fit to n rows leaves about exp(−a/n) times the optimum in each of those, and exp(a/n) times in any other.
+    What the test rows gain by joining gives a. The level comes from all the rows, since the test rows are few.
+    """
+    if before <= after:
+        return seen
+    gain = before * math.sqrt(1 - (after / before) ** 2)
+    power = 2 / (1 + 1 / (1 - share_tested))
+    # That model fails if the fit leaves next to nothing of its own rows. Half the gain, in energy, is then assumed.
+    return max(seen ** (1 - power) * math.hypot(seen, gain) ** power, gain / math.sqrt(2))
+
+
+def _variance_between(first: Summary, test: Summary, on_first: float, on_test: float) -> float:
+    """The variance of the estimate's logarithm, from how the fitted and the test rows differ in residual and norm.
+
+    The two are added, though they often move together: rows that differ in either are a sign of uneven data.
+    """
+    if not (first.rows and test.rows):
+        return math.inf
+    pairs = (on_first, on_test), (first.norm, test.norm)
+    gaps = [2 * log_ratio(a / math.sqrt(first.rows), b / math.sqrt(test.rows)) for a, b in pairs]
+    return math.hypot(*gaps) ** 2 * first.rows * test.rows / (first.rows + test.rows) ** 2
+
+
+def _variance_of_stripe(whole: Spectrum, rank: int) -> float:
+    """The relative variance of a stripe's squared residual, if it were that of one Gaussian row.
+
+    A residual that lies in few directions varies most. Neighbouring rows are often alike, so a stripe counts as one.
+    """
+    residual = whole.residual(rank)
+    return 2 * float(np.sum((whole.s[rank:] / residual) ** 4)) if residual else 0.0
 
 
 def _chunks_per_block(view: View) -> int:
@@ -116,11 +169,3 @@ def check_sample(summary: Summary, view: View) -> None:
         )
     if not summary.norm:
         warn("The sampled stripes hold only zeros, so the factors and `error` say nothing of the rest. Raise `read`.")
-
-
-def warn_if_unlike(seen: float, unseen: float, rounding: float) -> None:
-    if unseen > max(UNLIKE * seen, rounding):
-        warn(
-            "The matrix looks too coherent for this sample: the parts that were read differ so much from one "
-            "another that the factors and `error` may be far off. Raise `read`; read=1 sees everything."
-        )
