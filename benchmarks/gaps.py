@@ -21,9 +21,8 @@ def hidden(shape: tuple[int, int], frame: tuple[int, int] | None) -> np.ndarray:
 
 
 def main(folder: Path) -> None:
-    print(
-        "| matrix | rank | gaps | passes | worst of three values | hidden RMS / best | warns |\n|---|--:|---|--:|--:|--:|---|"
-    )
+    print("| matrix | rank | gaps | passes | worst of three values | hidden RMS / best | warns |")
+    print("|---|--:|---|--:|--:|--:|---|")
     for name, A in matrices(folder):
         if name == "video":
             continue

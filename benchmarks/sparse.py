@@ -87,7 +87,8 @@ def main(python: str) -> None:
         for label, run in found.items():
             errors = np.abs(np.divide(run["values"], found["scanpy, in memory"]["values"]) - 1)
             worst = f"{errors.max():.2%}" if runs[label][1] == CELLS else ""
-            cells = f"{run['seconds']:.1f} | {run['seconds'] / found['svd']['seconds']:.2f} | {worst} | {run['peak'] / 1e9:.2f}"
+            seconds = run["seconds"]
+            cells = f"{seconds:.1f} | {seconds / found['svd']['seconds']:.2f} | {worst} | {run['peak'] / 1e9:.2f}"
             print(f"| {'2000' if chosen else 'all'} | {label} | {cells} |", flush=True)
 
 

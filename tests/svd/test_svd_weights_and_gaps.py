@@ -57,6 +57,15 @@ def test_poisson_weights_and_clipping(grid, options):
     assert sk.plan(matrix, 3, **options).chunks <= result.reads.chunks
 
 
+@pytest.mark.parametrize("grid", ["tall", "wide"])
+def test_row_weights_in_a_cross(grid, recwarn):
+    A, weights = field(grid), np.linspace(0.2, 2, GRIDS[grid][0][0])
+    result = sk.svd(chunked(A, (25, 20)), 4, center=True, row_weights=weights, read=0.6, seed=0)
+    true = np.linalg.svd(prepared(A, center=True, row_weights=weights), compute_uv=False)
+    assert result.method == "cross" and result.error == pytest.approx(sk.exact_error(A, result), rel=0.2)
+    np.testing.assert_allclose(result.s, true[:4], rtol=0.05)
+
+
 def test_poisson_weights_come_undone_in_a_reconstruction():
     A = np.outer(np.arange(30.0), np.arange(1, 21)) + np.outer(np.arange(30) % 3, np.arange(20) % 4)
     np.testing.assert_allclose(sk.svd(A, 2, weights="poisson").reconstruct(), A, atol=1e-9)

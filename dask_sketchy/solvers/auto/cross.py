@@ -75,7 +75,8 @@ class CrossSize(NamedTuple):
 
 def _readings(view: View) -> int:
     """How often a cross reads its stripes. It is 0 if they cannot give all the moments that are needed."""
-    if not (view.preparation.scale or view.preparation.fill):
+    preparation = view.preparation
+    if not (preparation.scale or preparation.fill or (preparation.center and preparation.row_weights is not None)):
         return 1
     return 0 if view.prepares_rows else 2
 
@@ -212,7 +213,7 @@ class ChosenCross:
         view, centre = unread, np.zeros_like(regressed.total)
         if centres_rows:
             view = _with_row_means(view, summary.moments, regressed, level / unit)
-        elif view.preparation.center:
+        elif view.preparation.center and view.preparation.row_weights is None:  # weighted means stay the sample's
             centre = regressed.total / (regressed.rows + summary.rows)
             view = view.with_preparation(view.preparation.shifted(centre @ Vt / unit))
         C_gram = regressed.gram + np.diag((s * unit) ** 2) - np.outer(centre.conj(), regressed.total)

@@ -104,9 +104,8 @@ class StripeSample:
             lost=(whole.residual(rank) / (both.norm or 1.0)) ** 2,
         ).warn_if_low()
         fit, size = whole.fit(rank, view, with_left=False), both.norm * growth
-        known = (
-            view if view.prepares_rows else view.knowing(both.moments)
-        )  # the means of rows that were never read are not known
+        # The means of rows that were never read are not known.
+        known = view if view.prepares_rows else view.knowing(both.moments)
         return replace(fit, s=fit.s * growth, residual=min(residual, size), norm=size, exact=False, view=known)
 
 
