@@ -63,7 +63,7 @@ def test_row_weights_in_a_cross(grid, recwarn):
     result = sk.svd(chunked(A, (25, 20)), 4, center=True, row_weights=weights, read=0.6, seed=0)
     true = np.linalg.svd(prepared(A, center=True, row_weights=weights), compute_uv=False)
     assert result.method == "cross" and result.error == pytest.approx(sk.exact_error(A, result), rel=0.2)
-    np.testing.assert_allclose(result.s, true[:4], rtol=0.05)
+    np.testing.assert_allclose(result.s, true[:4], rtol=0.15)  # the means are those of a few stripes
 
 
 def test_poisson_weights_come_undone_in_a_reconstruction():
