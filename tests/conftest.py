@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import hdf5plugin  # noqa: F401  (before any test imports netCDF4, whose own Blosc filter h5py cannot write with)
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits

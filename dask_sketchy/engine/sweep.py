@@ -107,16 +107,16 @@ class Sweep(Generic[State]):
         cache: dict[Any, Any] = {}
         takes_integers = getattr(self.fold, "takes_integers", False)
         stop = getattr(this_thread, "stop", threading.Event())
-        read_all = read_sparse_tiles if self.matrix.source.sparse else read_tiles
-        with borrowed() as buffer, closing(read_all(self.matrix, read, bands)) as arrays:
+        is_sparse = self.matrix.source.sparse and getattr(self.fold, "takes_sparse", False)
+        arrays = (read_sparse_tiles if is_sparse else read_tiles)(self.matrix, read, bands)
+        with borrowed() as buffer, closing(arrays):
             for (rows, cols), data in zip(bands, arrays, strict=True):
                 if stop.is_set():
                     raise CancelledError
-                if self.matrix.source.sparse:
+                if is_sparse:
                     with np.errstate(over="ignore"):  # the tile finds the infinity, and says where it is
-                        stored: Any = SparsePlusOuter(data).astype(self.dtype)
-                    tile = Tile(self.matrix, rows, cols, stored, buffer, cache)
-                    yield tile if getattr(self.fold, "takes_sparse", False) else tile.made_dense()
+                        stripe: Any = SparsePlusOuter(data).astype(self.dtype)
+                    yield Tile(self.matrix, rows, cols, stripe, buffer, cache)
                     continue
                 as_stored = data.dtype == self.dtype or (takes_integers and data.dtype.kind in "iu")
                 if not (as_stored and data.flags.aligned and data.itemsize in data.strides):

@@ -70,13 +70,6 @@ class Tile:
             return None if self.kept[0].all() else self.kept[0]
         return None if self.missing is None else np.asarray(~self.missing.all(axis=1))
 
-    def made_dense(self) -> "Tile":
-        """A sparse tile as a dense one, in which the lines that were left out are missing."""
-        data: Any = self.data
-        data = data.dense()
-        data[~self.kept[0]] = data[:, ~self.kept[1]] = np.nan
-        return Tile(self.matrix, self.rows, self.cols, data, self.buffer, self.cache)
-
     def writeable(self) -> np.ndarray:
         """`data`, copied first if it is the user's own."""
         if not self.data.flags.writeable:

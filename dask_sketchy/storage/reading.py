@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
@@ -55,6 +56,9 @@ def read_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, Band]])
 
     A tile has the source's dtype, unless a block of a Dask array turns out to need a wider one.
     """
+    if matrix.source.sparse:
+        yield from map(partial(_made_dense, matrix), tiles, read_sparse_tiles(matrix, read, tiles))
+        return
     order = memory_order(matrix)
     with borrowed() as buffer, closing(_read_ahead(matrix, read, tiles)) as fetched:
         for rows, cols in tiles:
@@ -91,6 +95,15 @@ def read_sparse_tiles(matrix: Matrix, read: Reader, tiles: Sequence[tuple[Band, 
         join = scipy.sparse.vstack if matrix.source.sparse == "csr" else scipy.sparse.hstack
         tile = stripes[0] if len(stripes) == 1 else join(stripes, format=matrix.source.sparse)
         yield tile if matrix.rows.axes == (0,) else tile.T
+
+
+def _made_dense(matrix: Matrix, tile: tuple[Band, Band], stripe: Any) -> np.ndarray:
+    """The lines that the source leaves out become NaN."""
+    values = stripe.toarray()
+    for lines, side, band in zip((values, values.T), (matrix.rows, matrix.cols), tile, strict=True):
+        if (kept := matrix.source.kept[side.axes[0]]) is not None:
+            lines[~kept[side.indices(band)]] = np.nan
+    return values
 
 
 def entry_bytes(matrix: Matrix) -> float:

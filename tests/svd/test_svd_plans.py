@@ -11,6 +11,7 @@ from svd_layouts import chunked
 import dask_sketchy as sk
 from dask_sketchy.cli import main
 from dask_sketchy.engine.run import Run
+from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.solvers.auto.planner import choose
 from dask_sketchy.solvers.auto.problem import Problem
 
@@ -64,7 +65,7 @@ def test_a_plan_has_the_fewest_and_the_most_passes(options, fewest, expected, mo
 def test_a_grid_too_fine_to_list_is_sampled_in_runs():
     matrix = outline((600_000, 400), (1, 100))
     method = choose(
-        Problem.of(Run(matrix, {"rank": 3, "energy": None, "tol": None, "read": 1, "vectors": "both"}), None)
+        Problem.of(Run(matrix, {"rank": 3, "energy": None, "tol": None, "read": 1, "vectors": "both"}), Preparation())
     )
     sample, rest = (method.cost.sweeps[name] for name in ("sample_stripes", "project_stripes"))
     assert all(isinstance(patch.rows, range) for patch in sample + rest)
