@@ -16,7 +16,7 @@ from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.pieces import Pieces, assemble, sum_pieces
 from dask_sketchy.engine.run import Run
 from dask_sketchy.linalg.accuracy import CAUTION, Errors, rounding_errors
-from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, times
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces
 from dask_sketchy.linalg.merge import svd_from_gram
 from dask_sketchy.linalg.random import stream
 from dask_sketchy.linalg.ridge import fill_gaps
@@ -149,7 +149,7 @@ class GapFit:
                 filled.products.of_Y[:r, :r] / np.outer(scale[:r] / scale[0], scale[:r] / scale[0]), r
             )
             values /= float(scale[0])
-            space = Space.of_step(power, filled.products, outcome.norm, view.rows)
+            space = Space.of_step(power, filled.products, outcome.norm)
             spectrum = Spectrum.find(space, rank)
             history.append(values)
             errors = _still_to_come(history, spectrum, run.dtype)
@@ -159,7 +159,7 @@ class GapFit:
                 sums = assemble(filled.sums, view.upright().cols, 1, double(run.dtype))[:, 0]
                 view = view.with_preparation(view.preparation.shifted(sums / (copies @ copies)))
         to_U = W / scale[:r, None] / np.where(values > 0, values, np.inf)
-        U = None if space.Y is None else times(space.Y[:, :r], to_U.astype(run.dtype))
+        U = replace(space, T=np.eye(V.shape[1], r)).left_times(to_U, view.rows) if space.Y else None
         Vt = view.cols.in_order(adjoint(V[:, :r] @ W.astype(run.dtype)))
         return Fit(U, values, Vt, outcome.norm * missed / size, outcome.norm, True, view, errors, "passes")
 

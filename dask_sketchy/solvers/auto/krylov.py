@@ -24,7 +24,6 @@ from dask_sketchy.linalg.dense import (
     eps,
     gram,
     norm,
-    pieces,
     remainder,
     residual_norm,
     times,
@@ -34,13 +33,13 @@ from dask_sketchy.linalg.merge import left_svd, project
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.linalg.random import normal, sketch_signs, stream
 from dask_sketchy.linalg.stripe import projection_residual
-from dask_sketchy.linalg.threads import for_each
+from dask_sketchy.linalg.threads import for_each, shared_out
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.auto.problem import Problem, width_for
 from dask_sketchy.solvers.auto.summary import Spectrum
 from dask_sketchy.solvers.finish import Fit
-from dask_sketchy.storage.grid import Side
+from dask_sketchy.storage.grid import Band, Side
 from dask_sketchy.storage.reading import density, reading_memory
 
 WIDE = 256  # directions; a step with these takes about twice as long as reading compressed chunks does
@@ -101,7 +100,7 @@ class PowerFold:
 
 @dataclass
 class Space:
-    """A = QB + E, as a `Decomposition`. Q = YT, and Y is None unless the left vectors are wanted.
+    """A = QB + E, as a `Decomposition`. Q = YT, and Y is empty unless the left vectors are wanted.
 
     H is ΘE, and `sketch_Q` is ΘQ. In a space that `with_step` has made, the first `best` columns of Q are the best
     left vectors so far, and the others are what the best of the step before add to those. `rounding`
@@ -113,14 +112,14 @@ class Space:
     residual: float
     H: np.ndarray
     sketch_Q: np.ndarray
-    Y: np.ndarray | None
+    Y: Pieces
     T: np.ndarray
     best: int
     rounding: np.ndarray
 
     @classmethod
-    def of_step(cls, fold: PowerFold, products: Products, size: float, rows: Side) -> "Space":
-        """The span of one step's Y. `products` is emptied."""
+    def of_step(cls, fold: PowerFold, products: Products, size: float) -> "Space":
+        """The span of one step's Y."""
         V, b, dtype = fold.V, fold.V.shape[1], fold.V.dtype
         lengths = np.sqrt(products.of_Y[:b].diagonal().real)
         lengths[lengths == 0] = 1
@@ -131,20 +130,16 @@ class Space:
         # Along V, only the dropped directions are left over. Outside V, no large energies cancel.
         dropped = norm(W[:, ~clear] * np.sqrt(energies[~clear].clip(0)) * (lengths / fold.scale)[:, None])
         residual = math.hypot(remainder(products.outside, residual_norm(B, B @ V, adjoint(V))), dropped)
-        Y = np.zeros((rows.length, b), dtype, "F") if fold.keep_left else None
-        while Y is not None and products.Y:
-            band, part = products.Y.popitem()
-            place(Y, rows.indices(band), part)
         # A product with A is off by ε‖A‖, and a long sum by some tens of ε; T magnifies both.
         largest = max((norm(row) for row in B), default=0)
         rounding = eps(dtype) * (
             column_norms(fold.scale[:, None] * T * largest) + 30 * (1 / energies[clear] - 1).clip(0)
         )
         H = products.of_A[b:] - sketch_Q.astype(dtype) @ B
-        return cls(B, size, residual, H, sketch_Q, Y, T, len(B), rounding)
+        return cls(B, size, residual, H, sketch_Q, products.Y, T, len(B), rounding)
 
     def with_step(self, step: "Space", overlap: np.ndarray) -> "Space":
-        """The best vectors in this space's Q and a step's Q′ together, given Q*Q′. This space's Y is overwritten."""
+        """The best vectors in this space's Q and a step's Q′ together, given Q*Q′. Both lose their Y."""
         dtype, b = self.B.dtype, len(step.B)
         squared_sines, L = np.linalg.eigh(np.eye(len(overlap)) - overlap @ adjoint(overlap))
         # A part of Q that barely leaves the step's span must be magnified, and its rounding with it.
@@ -168,27 +163,21 @@ class Space:
         H = step.H - sketch[:, b:].astype(dtype) @ outside + (sketch @ left_out).astype(dtype) @ lost
         residual = math.hypot(remainder(step.residual, norm(outside)), norm(lost))
         own, steps = np.split(joint @ kept, [len(L)])
-        Y = None if self.Y is None or step.Y is None else _combined(self.Y, self.T @ own, step.Y, step.T @ steps)
+        C, D = (self.T @ own).astype(dtype), (step.T @ steps).astype(dtype)
+
+        def combined(band: Band) -> tuple[Band, np.ndarray]:
+            return band, times(self.Y.pop(band), C) + times(step.Y.pop(band), D)
+
+        Y = dict(shared_out(combined, list(step.Y)))
         return Space(B, step.norm, residual, H, sketch @ kept, Y, np.eye(len(B)), b, rounding @ np.abs(kept) ** 2)
 
     def error_sketch(self) -> np.ndarray:
         return self.H
 
     def left_times(self, C: np.ndarray, rows: Side) -> np.ndarray:
-        assert self.Y is not None
-        return times(self.Y, (self.T @ C).astype(self.Y.dtype))
-
-
-def _combined(Y: np.ndarray, C: np.ndarray, Z: np.ndarray, D: np.ndarray) -> np.ndarray:
-    """YC + ZD, in Y's memory if that is wide enough."""
-    (C, D), width = (part.astype(Y.dtype) for part in (C, D)), C.shape[1]
-    out = Y[:, :width] if Y.shape[1] >= width else np.empty((len(Y), width), Y.dtype, "F")
-
-    def fill(rows: slice) -> None:
-        out[rows] = times(Y[rows], C) + times(Z[rows], D)
-
-    for_each(fill, list(pieces(len(Y), width, least=4096)), out.size)
-    return out
+        product, C = np.zeros((rows.length, C.shape[1]), self.B.dtype, "F"), (self.T @ C).astype(self.B.dtype)
+        for_each(lambda band: place(product, rows.indices(band), times(self.Y[band], C)), list(self.Y), product.size)
+        return product
 
 
 def directions(spectrum: Spectrum, width: int, key: int, is_whole: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
@@ -268,7 +257,7 @@ class Iteration:
         products, size = self.products(run, fold)
         if scale is None and (unit := unit_scale(size, V.dtype)) != 1:  # the products have left the range
             return self.step(run, space, V, ones * unit)
-        step = Space.of_step(fold, products, size, self.view.rows)
+        step = Space.of_step(fold, products, size)
         del products
         if space is None or not (len(space.B) and len(step.B)):
             return step
@@ -301,7 +290,7 @@ class Iteration:
         (M, N), (m, _), sketched = matrix.shape, largest_tile(matrix, self.patches), b + SKETCH_ROWS
         left, levels = M * self.problem.wants_left(self.view), math.log2(len(self.patches))
         held = {
-            "Y, and its pieces or the left vectors": 2 * b * left,
+            "a step's Y, and the left vectors": (b + rank) * left,
             "V, and the right vectors with two copies": (b + 3 * rank) * N,
             "the remembered space, on the left and twice on the right": 2 * b * (left + 2 * N) * shape.remembers,
             "a waiting product for each level of the tree, or the step's B": max(2, levels) * sketched * N,

@@ -71,16 +71,19 @@ class TileIteration(Iteration):
     def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray | None) -> Space:
         Y = multiply(run, "multiply", self.view, self.patches, self.view.cols.in_order(V.T).T, along_rows=False)[0]
         step = self.projected(run, orthonormal(Y))
-        return space.with_step(step, adjoint(space.Y) @ step.Y) if space else step  # type: ignore[arg-type]
+        if space is None:
+            return step
+        return space.with_step(step, np.sum([adjoint(space.Y[band]) @ step.Y[band] for band in step.Y], axis=0))
 
     def projected(self, run: Run, Q: np.ndarray) -> Space:
         """One pass, which projects A on the columns of Q."""
-        (M, b), cols = Q.shape, self.view.cols
+        (M, b), rows, cols = Q.shape, self.view.rows, self.view.cols
         Theta = sketch_signs(stream(run.seed, "error sketch"), np.arange(M), SKETCH_ROWS, Q.dtype)
         both, size = multiply(run, "project", self.view, self.patches, np.hstack([Q.conj(), Theta]), along_rows=True)
         B, of_A = np.split(both[cols.selector(range(cols.blocks))].T, [b])  # a summary has its columns block by block
         H, rounding = of_A - (sketch_Q := Theta.T @ Q) @ B, np.full(b, eps(Q.dtype))
-        return Space(B, size, remainder(size, norm(B)), H, sketch_Q, Q, np.eye(b), b, rounding)
+        Y: Pieces = {range(rows.blocks): Q[rows.selector(range(rows.blocks))]}
+        return Space(B, size, remainder(size, norm(B)), H, sketch_Q, Y, np.eye(b), b, rounding)
 
     def cost(self, shape: Shape, rank: int) -> Cost:
         matrix, b, dtype = self.view.matrix, shape.width, self.problem.dtype
