@@ -2,9 +2,38 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
+
+WORTH_COMPILING = 2**18  # stored values in one stripe; a matrix with such stripes repays loading Numba
+LANES = 16  # the compiled loops are quickest if the dense factor's width is a multiple of this
+
+
+def compiled(S: Any) -> Any:
+    """The module of compiled kernels, if Numba is installed and this stripe is large and ordinary enough."""
+    return _kernels() if S.nnz >= WORTH_COMPILING and S.dtype.char in "fd" else None
+
+
+@cache
+def _kernels() -> Any:
+    try:
+        return import_module("dask_sketchy.linalg.compiled")
+    except (ImportError, RuntimeError):  # Numba is absent, does not suit this NumPy, or has nowhere for its cache
+        return None
+
+
+def product(S: Any, X: np.ndarray) -> np.ndarray:
+    """SX, for a SciPy array in CSR or CSC form."""
+    if X.ndim < 2 or X.shape[1] < LANES or X.dtype != S.dtype or not (kernels := compiled(S)):
+        return S @ np.ascontiguousarray(X)
+    out = np.zeros((S.shape[0], X.shape[1]), X.dtype)
+    (kernels.gather if S.format == "csr" else kernels.scatter)(
+        S.indptr, S.indices, S.data, np.ascontiguousarray(X), out
+    )
+    return out
 
 
 @dataclass(frozen=True)
@@ -37,10 +66,10 @@ class SparsePlusOuter:
         return self.shape[0]
 
     def __matmul__(self, X: np.ndarray) -> np.ndarray:
-        product = self.S @ np.ascontiguousarray(X)
+        total = product(self.S, X)
         if self.left is not None and self.right is not None:
-            product += np.multiply.outer(self.left, self.right @ X)
-        return product
+            total += np.multiply.outer(self.left, self.right @ X)
+        return total
 
     def __rmatmul__(self, X: np.ndarray) -> np.ndarray:
         return (self.T @ X.T).T

@@ -9,6 +9,8 @@ import scipy.sparse
 from dense import assert_same_factors, component_errors, interrupt_at, prepared, true_error
 
 import dask_sketchy as sk
+from dask_sketchy.linalg.sparse import SparsePlusOuter, compiled
+from dask_sketchy.storage.views import stripes
 
 pytestmark = pytest.mark.filterwarnings("error")
 layouts = pytest.mark.parametrize("layout", ["csr", "csc"])
@@ -146,6 +148,21 @@ def test_a_graph_of_ten_billion_entries_is_never_made_dense(solve):
     tracemalloc.stop()
     np.testing.assert_allclose(result.s, [200, 20_000**0.5], rtol=0.02)
     assert error < 1e-3 and peak < 1e9
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize("is_sorted", [True, False])
+def test_large_stripes_are_multiplied_and_masked_as_scipy_does(layout, is_sorted):
+    pytest.importorskip("numba")
+    rng = np.random.default_rng(0)
+    S = sparse((rng.random((600, 1500)) < 0.4) * rng.random((600, 1500), "float32"))
+    S = S if is_sorted else S[:, rng.permutation(1500)]
+    S, mask = S if layout == "csr" else S.T, rng.random(1500) < 0.3
+    A, X, axis = S.toarray(), rng.random((S.shape[1], 37), "float32"), int(layout == "csr")
+    assert compiled(S) and S.has_sorted_indices == is_sorted
+    np.testing.assert_allclose(SparsePlusOuter(S) @ X, A @ X, rtol=1e-5)
+    np.testing.assert_array_equal(stripes.only(S.copy(), axis, mask).toarray(), A * np.expand_dims(mask, 1 - axis))
+    np.testing.assert_array_equal(stripes.taken(S, axis, np.flatnonzero(mask)).toarray(), A.compress(mask, axis))
 
 
 def test_a_stored_nan_is_an_error_that_says_where():

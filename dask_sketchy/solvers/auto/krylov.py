@@ -68,8 +68,8 @@ class PowerFold:
     takes_sparse = True
 
     def start(self) -> Products:
-        (N, b), dtype = self.V.shape, self.V.dtype
-        return Products(np.zeros((b + SKETCH_ROWS, N), dtype), np.zeros((b + SKETCH_ROWS, b), double(dtype)))
+        b = self.V.shape[1]
+        return Products(np.zeros(0), np.zeros((b + SKETCH_ROWS, b), double(self.V.dtype)))
 
     def add(self, state: Products, tile: Tile) -> Products:
         Y = self.multiply(state, tile.data, tile.norm, tile.row_indices)
@@ -84,7 +84,8 @@ class PowerFold:
         state.outside = math.hypot(state.outside, projection_residual(A, size, norm(Y), lambda: (Y, adjoint(V))))
         Y *= self.scale
         left = np.concatenate([Y, sketch_signs(self.key, rows, SKETCH_ROWS, A.dtype)], axis=1)
-        state.of_A += times(A.T, left.conj()).T
+        term = times(A.T, left.conj()).T  # the first is kept as it is, so that all have one order in memory
+        state.of_A = np.add(state.of_A, term, out=state.of_A) if state.of_A.size else term
         state.of_Y += gram(left)[:, : V.shape[1]]
         return Y
 

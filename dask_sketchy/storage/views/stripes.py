@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketchy.linalg.sparse import compiled
+
 FEW_LINES = 0.15  # up to about this share of the lines, SciPy picks their entries faster than a mask does
 
 
@@ -19,7 +21,17 @@ def empty(layout: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 
 def taken(stripe: Any, axis: int, index: slice | np.ndarray) -> Any:
+    is_rising = isinstance(index, np.ndarray) and (np.diff(index) > 0).all()
+    if is_rising and axis != major_axis(stripe.format) and compiled(stripe):
+        numbers = np.full(stripe.shape[axis], -1, stripe.indices.dtype)
+        numbers[index] = np.arange(count := len(numbers[index]))
+        return _renumbered(stripe, numbers, (stripe.shape[0], count) if axis else (count, stripe.shape[1]))
     return stripe[:, index] if axis else stripe[index, :]
+
+
+def _renumbered(stripe: Any, numbers: np.ndarray, shape: tuple[int, int]) -> Any:
+    kept = compiled(stripe).renumber(stripe.indptr, stripe.indices, stripe.data, numbers)
+    return type(stripe)((stripe.data[:kept].copy(), stripe.indices[:kept].copy(), stripe.indptr), shape=shape)
 
 
 def joined(parts: list[Any], axis: int) -> Any:
@@ -38,6 +50,8 @@ def only(stripe: Any, axis: int, mask: np.ndarray) -> Any:
     """The stripe in the same shape, without the entries of the lines that `mask` leaves out."""
     if mask.all():
         return stripe
+    if axis != major_axis(stripe.format) and compiled(stripe):
+        return _renumbered(stripe, np.where(mask, np.arange(len(mask)), -1).astype(stripe.indices.dtype), stripe.shape)
     if axis != major_axis(stripe.format) and mask.mean() > FEW_LINES:
         entries = np.flatnonzero(mask.take(stripe.indices))
         indptr = entries.searchsorted(stripe.indptr).astype(stripe.indptr.dtype)
