@@ -23,7 +23,7 @@ from dask_sketchy.analysis.labelled import Labelled
 from dask_sketchy.atomic import Output
 from dask_sketchy.engine.executors import Threads, current_executor
 from dask_sketchy.linalg.threads import one_thread
-from dask_sketchy.results import in_netcdf, in_zarr, store
+from dask_sketchy.results import containers, in_netcdf
 from dask_sketchy.storage.netcdf_lock import netcdf_lock
 from dask_sketchy.storage.source import Coordinate
 
@@ -34,8 +34,7 @@ COPIES_OF_A_BLOCK = 6  # the data, the model and their difference, and Zarr's th
 
 
 def output(path: str | os.PathLike[str], overwrite: bool) -> Output:
-    if store._names_netcdf(path):
-        in_netcdf.library()  # so that its absence is known before the computation
+    containers.require_library(path)
     return Output(path, "an output of transform or reconstruct with nothing added", _is_only_ours, overwrite)
 
 
@@ -43,15 +42,14 @@ def write(arrays: list[Labelled], draft: Path, name: str | os.PathLike[str], pro
     """Write at `draft` what belongs under this name. On a cluster, each worker writes its own blocks."""
     arrays, coords = _with_coordinates(arrays)
     attrs = {MARK: json.dumps([*coords, *(array.name for array in arrays)])}
-    if not store._names_netcdf(name):
-        in_zarr.write(draft, coords, attrs, store._chunks)
+    containers.write(draft, name, coords, attrs)
+    if not containers.names_netcdf(name):
         _write_zarr(arrays, draft, progress)
         with warnings.catch_warnings(action="ignore"):  # it warns that Zarr v3 has yet to specify this
             zarr.consolidate_metadata(draft)
         return
     if any(array.values.dtype.kind == "c" for array in arrays):
         raise ValueError("The values are complex, and netCDF has no such type; give an output name that ends in .zarr.")
-    in_netcdf.write(draft, coords, attrs, store._chunks)
     # Only one process can write a netCDF file, so the blocks gather in a Zarr store first.
     for array, staged in zip(arrays, _write_zarr(arrays, draft.with_name("blocks"), progress), strict=True):
         _append_to_netcdf(draft, array, staged)
@@ -124,7 +122,7 @@ def _append_to_netcdf(path: Path, array: Labelled, staged: zarr.Array) -> None:
 
 def _is_only_ours(path: Path) -> bool:
     try:
-        with store._opened(path) as saved:
+        with containers.opened(path) as saved:
             return saved is not None and saved.members() <= set(json.loads(saved.attrs[MARK]))
     except (ImportError, KeyError, TypeError, ValueError):
         return False

@@ -1,30 +1,23 @@
-"""Saving and loading results: which container to use, and what may be replaced."""
+"""Saving and loading results, and telling what a new one may replace."""
 
 import os
-from contextlib import AbstractContextManager
 from pathlib import Path
-
-import numpy as np
 
 from dask_sketchy.atomic import Output
 from dask_sketchy.errors import DataError
-from dask_sketchy.results import dataset, in_netcdf, in_zarr
+from dask_sketchy.results import containers, dataset
 from dask_sketchy.results.result import Result
 from dask_sketchy.text import printable
 
-_CHUNK_ENTRIES = 2**22
-
 
 def output(path: str | os.PathLike[str], overwrite: bool) -> Output:
-    if _names_netcdf(path):
-        in_netcdf.library()  # so that its absence is known before the computation
+    containers.require_library(path)
     return Output(path, "a saved result with nothing added", _is_only_a_result, overwrite)
 
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
-    write = in_netcdf.write if _names_netcdf(path) else in_zarr.write
     with output(path, overwrite).writing() as draft:
-        write(draft, *dataset.contents(result), _chunks)
+        containers.write(draft, path, *dataset.contents(result))
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -37,7 +30,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     local, shown = Path(path).expanduser(), printable(path)
     if not local.exists():
         raise FileNotFoundError(f"There is no saved result at {shown}; check the path.")
-    with _opened(local) as saved:
+    with containers.opened(local) as saved:
         if saved is None or not _is_result(saved):
             damaged = "its zarr.json is damaged" if local.is_dir() else "it is damaged"
             raise DataError(f"{shown} is not a saved result, or {damaged}; give what `save` or `--out` wrote.")
@@ -53,23 +46,6 @@ def load(path: str | os.PathLike[str]) -> Result:
             raise DataError(f"The result at {shown} is damaged ({cause}); restore it or run again.") from error
 
 
-def _names_netcdf(path: str | os.PathLike[str]) -> bool:
-    return Path(path).suffix.lower() in (".nc", ".nc4")
-
-
-def _opened(path: Path) -> AbstractContextManager[dataset.Saved | None]:
-    """The name does not tell the container: earlier releases wrote Zarr under any name."""
-    return in_zarr.opened(path) if path.is_dir() else in_netcdf.opened(path)
-
-
-def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
-    chunks = [max(length, 1) for length in shape]
-    while np.prod(chunks) > _CHUNK_ENTRIES:
-        longest = int(np.argmax(chunks))
-        chunks[longest] = -(-chunks[longest] // 2)
-    return tuple(chunks)
-
-
 def _is_result(saved: dataset.Saved) -> bool:
     return saved.attrs.get("format") == dataset.FORMAT
 
@@ -77,7 +53,7 @@ def _is_result(saved: dataset.Saved) -> bool:
 def _is_only_a_result(path: Path) -> bool:
     """A user may have put notes in the folder, or built a larger dataset on a result and kept its attributes."""
     try:
-        with _opened(path) as saved:
+        with containers.opened(path) as saved:
             return saved is not None and _is_result(saved) and saved.members() <= set(dataset.array_names(saved))
     except (ImportError, KeyError, TypeError, ValueError):
         return False
