@@ -1,7 +1,6 @@
 """Opening a source as a fit saw its own: through the same view, and with the same columns."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,6 +12,7 @@ from dask_sketchy.results.labels import Labels
 from dask_sketchy.solvers.matching import column_positions, narrowed, oriented
 from dask_sketchy.storage.axes import same
 from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.naming import dataset_in
 from dask_sketchy.storage.opening import open_matrix
 from dask_sketchy.storage.views import describe, replayed
 from dask_sketchy.storage.views.steps import selectable
@@ -24,16 +24,26 @@ SELECTIONS, CHANGES_OF_VALUES = ("isel", "sel"), ("normalize", "log1p")
 
 def opened(source: Any, fitted: Labels, steps: Sequence[Step], dataset: Any = None, **options: Any) -> Matrix:
     """The source, with the fit's datasets unless `dataset` or the source itself settles which to use."""
-    may_choose = dataset is None and not hasattr(source, "shape")
+    holds_several = not hasattr(source, "shape") or hasattr(type(source), "obs_names")  # AnnData has a shape too
+    may_choose = dataset is None and holds_several
     if (several := _of_kind(steps, "datasets")) and (may_choose or isinstance(dataset, list)):
         return _side_by_side(source, dataset or several[0]["names"], fitted, several[0]["rows"], options)
-    try:
-        return open_matrix(source, dataset, **options)
-    except ValueError:
-        if may_choose and (named := re.search(r":([^:]+?)( and \d+ more)?$", fitted.name)):
-            with suppress(ValueError):
-                return open_matrix(source, named[1], **options)
-        raise
+    if may_choose and (wanted := dataset_in(fitted.name)):
+        return _preferring(source, wanted, options)
+    return open_matrix(source, dataset, **options)
+
+
+def _preferring(source: Any, wanted: str, options: dict[str, Any]) -> Matrix:
+    """The dataset of this name if the source has one, and otherwise the one that it gives by default."""
+    with suppress(ValueError):
+        return open_matrix(source, wanted, **options)
+    matrix = open_matrix(source, **options)
+    if wanted.startswith(("layers/", "raw/", "raw.")) and dataset_in(matrix.name) == "X":
+        warn(
+            f"The fit was of {wanted}, which cannot be opened in this source, so {matrix.name} is used. "
+            'If that holds the same kind of values, choose it with dataset="X" in open_matrix (--dataset X).'
+        )
+    return matrix
 
 
 def _side_by_side(source: Any, names: list[str], fitted: Labels, rows: list[int], options: dict[str, Any]) -> Matrix:

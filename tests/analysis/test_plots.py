@@ -378,3 +378,9 @@ def test_the_report_has_scores_and_loadings_where_there_are_names(tmp_path, caps
     assert page.sources == [PNG] * 7 and "One score against another" in page.text and "Largest loadings" in page.text
     assert main(["report", result, "--overwrite", "--color", "knid"]) == 1
     assert "kind" in capsys.readouterr().err
+
+
+def test_the_reports_title_has_the_file_and_a_dataset_within_a_group(tmp_path):
+    zarr.create_group(tmp_path / "cells.zarr").create_array("layers/counts", data=np.diag([3.0, 2, 1]))
+    sk.plot.report(sk.svd(tmp_path / "cells.zarr", 1, vectors="right"), tmp_path / "page.html")
+    assert "<title>SVD of cells.zarr:layers/counts</title>" in (tmp_path / "page.html").read_text()

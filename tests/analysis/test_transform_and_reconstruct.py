@@ -249,3 +249,35 @@ def test_several_datasets_come_back_each_in_its_own_shape():
     assert sk.exact_error(turned, result) == pytest.approx(result.error)
     with pytest.raises(ValueError, match="t, u in the fit, but one array"):
         result.transform(FIELD)
+
+
+def cells_with_a_layer():
+    rng = np.random.default_rng(0)
+    cells = anndata.AnnData(rng.random((20, 6)), layers={"counts": rng.poisson(3.0, (20, 6)).astype(float)})
+    cells.raw = anndata.AnnData(rng.random((20, 6)))
+    return cells
+
+
+@pytest.mark.parametrize("dataset", ["layers/counts", "raw/X"])
+@pytest.mark.parametrize("fitted", ["file", "object", "backed"])
+def test_the_layer_that_was_fitted_is_the_one_that_is_projected(tmp_path, dataset, fitted):
+    (cells := cells_with_a_layer()).write_h5ad(path := tmp_path / "cells.h5ad")
+    sources = {"file": path, "object": cells, "backed": anndata.read_h5ad(path, "r")}
+    A = cells.raw.X if dataset == "raw/X" else cells.layers["counts"]
+    result = sk.svd(sources[fitted], 2, dataset=dataset)
+    left_over = np.linalg.svd(A, compute_uv=False)[2:]
+    for source in sources.values():
+        np.testing.assert_allclose(result.transform(source), A @ result.Vt.T)
+        assert sk.exact_error(source, result) == pytest.approx((left_over**2).sum() / (A**2).sum())
+
+
+def test_a_source_without_the_fitted_layer_gets_a_warning():
+    result = sk.svd(cells := cells_with_a_layer(), 2, dataset="layers/counts")
+    with pytest.warns(sk.SketchyWarning, match="The fit was of layers/counts.* X of the AnnData object is used"):
+        np.testing.assert_allclose(result.transform(anndata.AnnData(cells.X)), cells.X @ result.Vt.T)
+
+
+def test_the_fitted_variable_is_found_in_an_xarray_dataset():
+    both = xr.Dataset({"other": field(seed=1), "t": field()})
+    result = sk.svd(both, 2, dataset="t")
+    np.testing.assert_allclose(result.transform(both), flat(field()) @ result.Vt.T)

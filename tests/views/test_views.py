@@ -265,7 +265,7 @@ def test_row_totals_take_a_pass_only_without_whole_rows(chunks, passes):
 
 
 def test_a_lazy_graph_finds_the_row_totals_when_it_is_computed():
-    pca, source = sk.PCA(3, random_state=0).fit(COUNTS), Chunked(COUNTS, (6, 4))
+    pca, source = sk.PCA(3, random_state=0).fit(sk.open_matrix(COUNTS).normalize(3)), Chunked(COUNTS, (6, 4))
     scores = pca.transform(Matrix(source).normalize(3))
     assert not source.boxes
     expected = (3 * COUNTS / COUNTS.sum(axis=1, keepdims=True) - pca.mean_) @ pca.components_.T
@@ -274,7 +274,7 @@ def test_a_lazy_graph_finds_the_row_totals_when_it_is_computed():
 
 
 def test_a_lazy_graph_of_a_dask_array_has_its_row_totals():
-    pca = sk.PCA(3, random_state=0).fit(COUNTS)
+    pca = sk.PCA(3, random_state=0).fit(sk.open_matrix(COUNTS).normalize().log1p().normalize().log1p())
     scores = pca.transform(sk.open_matrix(da.from_array(COUNTS, (5, 4))).normalize().log1p().normalize().log1p())
     expected = (log_normalized(log_normalized(COUNTS)) - pca.mean_) @ pca.components_.T
     np.testing.assert_allclose(scores.compute(), expected)
@@ -329,3 +329,9 @@ def test_a_submitted_job_takes_the_view(cluster, path, tmp_path):
         time.sleep(0.05)
     data = xr.load_dataset(path).sel(time="2001")
     np.testing.assert_allclose(rebuilt(sk.load(out)), as_matrix(data.u.where(data.sea)))
+
+
+def test_a_result_is_named_after_all_its_datasets(path):
+    assert sk.svd(path, 1, dataset=["u", "v"]).to_xarray().source == f"{path}:u+v"
+    assert sk.open_matrix([path, path], ["u", "v"], stack=True, missing_value=-1).name == f"{path}:u+v and 1 more"
+    assert sk.open_matrix(winds(), ["v", "u"]).name == "the DataArray 'v+u'"

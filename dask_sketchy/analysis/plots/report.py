@@ -24,6 +24,7 @@ from dask_sketchy.results.result import Result
 from dask_sketchy.results.summary import shared_quantity
 from dask_sketchy.solvers.exact_error import matrix_of
 from dask_sketchy.storage.matrix import Matrix
+from dask_sketchy.storage.naming import dataset_in
 from dask_sketchy.text import printable
 from dask_sketchy.version import __version__
 
@@ -176,7 +177,9 @@ def _picture(title: str, draw: Callable[..., Any]) -> str:
 
 
 def _short(name: str) -> str:
-    name = Path(name).name if Path(name).is_absolute() else name
+    """Without the folders. A dataset's name may have slashes too, and is kept whole."""
+    end = name.rindex(":") if dataset_in(name) and ":" in name else len(name)
+    name = Path(name[:end]).name + name[end:] if Path(name).is_absolute() else name
     return name if len(name) <= 60 else f"{name[:59]}…"
 
 

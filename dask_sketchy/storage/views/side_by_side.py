@@ -11,6 +11,7 @@ import numpy as np
 from dask_sketchy.storage.axes import Axes, align, axis_names
 from dask_sketchy.storage.formats.boxes import between
 from dask_sketchy.storage.grid import box_shape
+from dask_sketchy.storage.naming import with_dataset
 from dask_sketchy.storage.source import Box, Chunks, Coordinate, Part, Reader, Source
 from dask_sketchy.storage.views import stripes
 from dask_sketchy.storage.views.base import Viewed, other_axes
@@ -27,6 +28,7 @@ class SideBySide(Viewed):
     def __init__(self, names: Sequence[str], inputs: Sequence[Source], rows: Sequence[tuple[int, ...]]) -> None:
         super().__init__(inputs[0], rows[0])
         self.names, self.inputs, self.input_rows = tuple(names), tuple(inputs), tuple(rows)
+        self.name = with_dataset(self.name, "+".join(names))
         self.input_cols = [other_axes(*pair) for pair in zip(inputs, rows, strict=True)]
         self.gatherers = [Gatherer(source) for source in inputs]
         widths = [math.prod(s.shape[axis] for axis in cols) for s, cols in zip(inputs, self.input_cols, strict=True)]
