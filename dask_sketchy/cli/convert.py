@@ -10,7 +10,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dask_sketchy.cli.info import largest_chunk, size_text, sparse_facts
+from dask_sketchy.cli.info import largest_chunk, sparse_facts
 from dask_sketchy.cli.source import add_source_arguments, asks_for_view, storage_options, viewed
 from dask_sketchy.text import format_shape, format_table
 
@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from dask_sketchy.conversion.convert import convert
     from dask_sketchy.conversion.frames import Preparation
+    from dask_sketchy.storage.matrix import size_in_words
 
     start, stop = args.frames or (0, None)
     prepared = args.frames or args.downscale or args.colour
@@ -59,10 +60,7 @@ def run(args: argparse.Namespace) -> None:
     rows = [f"--rows={','.join(map(str, args.rows))}"] if args.rows else []
     summary = [
         ("wrote", args.out),
-        (
-            "array",
-            f"{format_shape(source.shape)}{dims} {source.dtype}, {size_text(sparse_facts(source), matrix.nbytes)}",
-        ),
+        ("array", f"{format_shape(source.shape)}{dims} {source.dtype}, {size_in_words(source)}"),
         ("chunks", f"{matrix.total_chunks:,} of {format_shape(largest_chunk(source) or ())}"),
         ("next", shlex.join(["dask-sketchy", "svd", args.out, *rows, "--rank", str(min(10, *matrix.shape))])),
     ]

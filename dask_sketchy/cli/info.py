@@ -9,7 +9,7 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 from dask_sketchy.cli.source import add_source_arguments, asks_for_view, open_source, storage_options
-from dask_sketchy.text import format_bytes, format_shape, format_table, printable
+from dask_sketchy.text import format_shape, format_table, printable
 
 if TYPE_CHECKING:
     from dask_sketchy.storage.formats.catalog import Catalog, Entry
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     facts = _facts(args)
-    print(json.dumps(facts, indent=2) if args.json else _wrapped(_as_text(facts)))
+    print(_as_json(facts) if args.json else _wrapped(_as_text(facts)))
 
 
 def _facts(args: argparse.Namespace) -> Facts:
@@ -47,6 +47,8 @@ def _facts(args: argparse.Namespace) -> Facts:
 
 
 def _array_facts(catalog: "Catalog", entry: "Entry") -> Facts:
+    from dask_sketchy.storage.matrix import size_in_words
+
     facts: Facts = {"name": entry.name, "shape": entry.shape, "dtype": entry.dtype}
     facts |= dict.fromkeys(["decoded_dtype", "chunks", "nbytes", "dims", "units", "problem"])
     if not entry.numeric:
@@ -61,6 +63,8 @@ def _array_facts(catalog: "Catalog", entry: "Entry") -> Facts:
         return facts | {"problem": str(error).replace(printable(catalog.label(entry.name)), "It")}
     size = None if source.sparse else math.prod(source.shape) * source.dtype.itemsize
     decoded = {"shape": source.shape, "decoded_dtype": source.dtype.name, "nbytes": size}
+    if sparse or not source.sparse:
+        decoded["size"] = size_in_words(source)
     return facts | decoded | {"chunks": chunks, "dims": source.dims, "units": source.units} | sparse
 
 
@@ -68,17 +72,13 @@ def sparse_facts(source: "Source") -> Facts:
     return {"sparse": source.sparse, "stored_values": sum(source.stored_values)} if source.sparse else {}
 
 
-def size_text(facts: Facts, nbytes: int | None) -> str:
-    if "sparse" in facts:
-        return f"{facts['stored_values']:,} stored values ({facts['sparse'].upper()})"
-    return "-" if nbytes is None else format_bytes(nbytes)
-
-
 def largest_chunk(source: "Source") -> list[int] | None:
     return [max(c) if isinstance(c, tuple) else c for c in source.chunks] if source.chunks else None
 
 
 def _matrix_facts(matrix: "Matrix") -> Facts:
+    from dask_sketchy.storage.matrix import size_in_words
+
     return {
         "name": matrix.name,
         "rows": matrix.rows.axes,
@@ -86,11 +86,18 @@ def _matrix_facts(matrix: "Matrix") -> Facts:
         "shape": matrix.shape,
         "dtype": matrix.dtype.name,
         "nbytes": matrix.nbytes,
+        "size": size_in_words(matrix.source),
         "chunks": matrix.chunks,
         "total_chunks": matrix.total_chunks,
         "notes": matrix.notes(),
         **sparse_facts(matrix.source),
     }
+
+
+def _as_json(facts: Facts) -> str:
+    for described in (*facts["arrays"], facts["matrix"] or {}):
+        described.pop("size", None)  # it says in words what other keys say in numbers
+    return json.dumps(facts, indent=2)
 
 
 def _as_text(facts: Facts) -> str:
@@ -123,7 +130,7 @@ def _array_row(array: Facts) -> tuple[str, ...]:
         format_shape(array["shape"]) or "scalar",
         array["dtype"] + (f" → {decoded}" if decoded not in (None, array["dtype"]) else ""),
         format_shape(array["chunks"] or "-"),
-        size_text(array, array["nbytes"]),
+        array.get("size", "-"),
         array["problem"] or f"{dims} {array['units'] or ''}".strip(),
     )
     return tuple(map(printable, cells))
@@ -133,7 +140,7 @@ def _matrix_text(matrix: Facts) -> str:
     return format_table(
         [
             ("matrix", matrix["name"]),
-            ("shape", f"{format_shape(matrix['shape'])} {matrix['dtype']}, {size_text(matrix, matrix['nbytes'])}"),
+            ("shape", f"{format_shape(matrix['shape'])} {matrix['dtype']}, {matrix['size']}"),
             ("rows", ", ".join(matrix["row_dims"] or [f"axis {axis}" for axis in matrix["rows"]])),
             ("chunks", f"{matrix['total_chunks']:,} of {format_shape(matrix['chunks'])}"),
             *(("note", note) for note in matrix["notes"]),

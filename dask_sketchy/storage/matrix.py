@@ -67,6 +67,9 @@ class Matrix:
 
     @property
     def nbytes(self) -> int:
+        """The decoded size. For a sparse matrix, that is of the stored values, each with a 32-bit index."""
+        if self.source.sparse:
+            return sum(self.source.stored_values) * (self.dtype.itemsize + 4)
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
@@ -177,7 +180,7 @@ class Matrix:
 
         view = f" ({'; '.join(describe(self.source.steps))})" if self.source.steps else ""
         return (
-            f"<Matrix {self.name}{view}: {format_shape(self.shape)} {self.dtype}, {format_bytes(self.nbytes)} "
+            f"<Matrix {self.name}{view}: {format_shape(self.shape)} {self.dtype}, {size_in_words(self.source)} "
             f"in {self.total_chunks} chunks of {format_shape(self.chunks)}>"
         )
 
@@ -193,7 +196,7 @@ class Matrix:
         facts = [
             ("source", self.name),
             *(("view", phrase) for phrase in describe(self.source.steps)),
-            ("shape", f"{format_shape(self.shape)} {self.dtype}, {format_bytes(self.nbytes)}"),
+            ("shape", f"{format_shape(self.shape)} {self.dtype}, {size_in_words(self.source)}"),
             ("rows", rows),
             ("columns", cols),
             ("chunks", f"{self.total_chunks} of {format_shape(self.chunks)}"),
@@ -201,6 +204,13 @@ class Matrix:
         blocks = self.rows.blocks, self.cols.blocks
         picture = markup.captioned(markup.grid(self.shape, blocks), f"{format_shape(blocks)} chunks")
         return markup.card("Matrix", facts, picture)
+
+
+def size_in_words(source: Source) -> str:
+    if not source.sparse:
+        return format_bytes(math.prod(source.shape) * source.dtype.itemsize)
+    is_cut = any(step["step"] in ("isel", "sel", "where") for step in source.steps)  # then only a bound is known
+    return f"{'at most ' * is_cut}{sum(source.stored_values):,} stored values ({source.sparse.upper()})"
 
 
 def _steps() -> Any:

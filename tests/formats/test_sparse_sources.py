@@ -275,3 +275,10 @@ def test_objects_on_a_cluster(client):
 
 def test_limits_count_only_stored_values():
     assert sk.open_matrix(scipy.sparse.eye_array(10**6, format="csr")).shape == (10**6, 10**6)
+
+
+def test_the_size_of_a_sparse_matrix_is_that_of_its_stored_values():
+    matrix = sk.open_matrix(stored := scipy.sparse.eye_array(5000, format="csr"))
+    assert matrix.nbytes == stored.data.nbytes + stored.indices.nbytes
+    assert all("float64, 5,000 stored values (CSR)" in shown for shown in (repr(matrix), matrix._repr_html_()))
+    assert "at most 5,000 stored values" in repr(matrix.isel(column=slice(2500)))
