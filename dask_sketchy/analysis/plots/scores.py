@@ -14,7 +14,6 @@ from dask_sketchy.analysis.plots.views import Axis, caption, is_text
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.matching import positions, side_of
 from dask_sketchy.storage.axes import Axes
-from dask_sketchy.storage.formats.labelled import labelled_source
 from dask_sketchy.storage.formats.paths import natural_key
 from dask_sketchy.storage.source import Coordinate
 
@@ -104,6 +103,8 @@ def _labels_of(color: Any, rows: Axes) -> Axes | None:
         color = pandas.Series(0, color.index.rename(name)).to_xarray()
     if not hasattr(color, "coords"):
         return None
+    from dask_sketchy.storage.formats.labelled import labelled_source  # it needs xarray, which is optional
+
     return side_of(Axes.of(labelled_source(color.copy(data=np.zeros(color.shape)))), name="color")
 
 
