@@ -106,6 +106,7 @@ def main(folder: Path, names: list[str]) -> None:
     print("|---|--:|--:|--:|--:|--:|--:|")
     truths, figures, silent = [], [], 0
     for name, A, rank, tiles in cases(folder, names):
+        tiles = (8 * tiles[0], 4 * tiles[1]) if name == "video" else tiles  # or Dask's overhead would take most time
         source, rows = da.from_array(A, tiles, name=False), []
         for label, options in PREPARATIONS.items():
             U, s, V = oracle(A, rank + 1, **options)

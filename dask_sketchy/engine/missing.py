@@ -84,7 +84,8 @@ def refuse_gaps(matrix: Matrix, presence: Presence) -> None:
             f"{matrix.name} has {presence.gaps} missing (NaN) {'entry' if presence.gaps == 1 else 'entries'} "
             f"among those read, outside wholly missing rows and columns; the first is at "
             f'{matrix.locate(*presence.first_gap)}. Fill them in, or use svd with missing="mean" '
-            f"(--missing mean) to count each as its column's mean.{_advice_on_rows(matrix)}"
+            f"(--missing mean) to count each as its column's mean, "
+            f'or with missing="fit" to fill them from the model.{_advice_on_rows(matrix)}'
         )
 
 

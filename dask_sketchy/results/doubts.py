@@ -60,6 +60,8 @@ def _doubts(result: Result, limit: str | None, passes: float) -> Iterator[str]:
 def _remedy(limit: str | None, read: float | None, passes: float) -> str:
     if limit == "memory":
         return "There was no room in memory for the passes that it needs. Raise `memory`, or lower the rank."
+    if read is not None and read >= passes + 2:
+        return f"The run stopped after {passes:.3g} passes, which is the most that any makes. Raise `tol`."
     if read is not None:
         return f"read={read:g} allows no further pass. Raise `read`, or leave it out."
     return f"The run stopped after {passes:.3g} passes. Raise `read` to allow more, or raise `tol`."

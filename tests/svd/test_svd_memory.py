@@ -27,20 +27,20 @@ with dask.config.set(num_workers=2), warnings.catch_warnings(action="ignore"):
 peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
 print(json.dumps([result.method, plan.peak_memory, 1024 * int(peak.split()[1]) - before]))
 """
-TALL, FRAMES = ((250_000, 512), (4096, 64)), ((400, 250_000), (1, 250_000))
+TALL, FRAMES = ((500_000, 512), (4096, 64)), ((400, 250_000), (1, 250_000))
 # For each case: the method, the store and the options. The plan allows for the most passes, so the cases that may
 # take several have a flat spectrum, which needs them all.
 CASES = {
     "exact": ("exact", ((2_000_000, 40), (50_000, 40)), {"rank": 10}),
     "one pass": ("stripes", TALL, {"rank": 40, "read": 1}),
-    "gram": ("stripes", ((30_000, 2500), (1000, 2500)), {"rank": 20, "vectors": "right"}),
+    "gram": ("stripes", ((60_000, 2800), (2000, 2800)), {"rank": 20, "vectors": "right"}),
     "krylov": ("stripes", ((60_000, 4500), (1000, 4500)), {"rank": 60, "read": 4}),
     "merge": ("merge", FRAMES, {"rank": 20, "read": 1}),
     "krylov on frames": ("merge", FRAMES, {"rank": 20, "read": 4}),
     "cross": ("cross", TALL, {"rank": 40, "read": 0.5}),
-    "sample": ("sample", ((30_000, 2500), (1000, 2500)), {"rank": 100, "read": 0.6, "vectors": "right"}),
-    "tiles": ("tiles", ((12_000, 11_000), (3000, 2750)), {"rank": 60, "read": 5, "memory": "300MB"}),
-    "tiles in one pass": ("tiles", ((12_000, 11_000), (3000, 2750)), {"rank": 60, "read": 1, "memory": "300MB"}),
+    "sample": ("sample", ((60_000, 2800), (2000, 2800)), {"rank": 150, "read": 0.6, "vectors": "right"}),
+    "tiles": ("tiles", ((12_000, 11_000), (6000, 5500)), {"rank": 60, "read": 5, "memory": "750MB"}),
+    "tiles in one pass": ("tiles", ((12_000, 11_000), (6000, 5500)), {"rank": 60, "read": 1, "memory": "750MB"}),
     "fit": ("fit", TALL, {"rank": 20, "read": 4, "missing": "fit"}),
     "sparse": ("sparse", None, {"rank": 40, "center": True, "read": 5}),
 }
@@ -75,6 +75,6 @@ def test_the_plan_is_at_least_the_peak_and_at_most_twice_it(name, stores):
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parent)
     assert done.returncode == 0, done.stderr
     used, planned, peak = json.loads(done.stdout)
-    print(name, used, planned // 10**6, peak // 10**6)
-    assert used == method and planned > 200e6
+    print(name, planned // 10**6, peak // 10**6)
+    assert used == method and peak > 200e6
     assert peak <= planned <= 2 * peak

@@ -117,7 +117,11 @@ class GapFit:
     def further_costs(self) -> list[Cost]:
         stripes, N = self.first.stripes, self.view.shape[1]
         step = Iteration(stripes.problem, self.view, stripes.cut()).cost(Shape(self._width, False), stripes.rank)
-        return [replace(step, per_task={**step.per_task, "a stripe's masks of gaps": 3 * stripes.lines * N})]
+        copy = stripes.lines * N * stripes.problem.dtype.itemsize
+        per_task = {"a stripe's masks of gaps": 3 * stripes.lines * N, "its copies with and without the gaps": 2 * copy}
+        left = self.view.shape[0] * stripes.problem.wants_left(self.view) * stripes.problem.dtype.itemsize
+        held = {"the last pass's Y, which is freed only after the next has begun": self._width * left}
+        return [Cost(step.sweeps, {**step.held, **held}, {**step.per_task, **per_task})]
 
     def solve(self, run: Run, view: View) -> Fit:
         problem, presence, rank = self.first.stripes.problem, run.presence(), self.first.stripes.rank

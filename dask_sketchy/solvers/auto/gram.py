@@ -124,4 +124,4 @@ class Gram:
 
 
 def _copies(patches: list[Patch]) -> float:
-    return max(2, math.log2(len(patches)))
+    return max(3, math.log2(len(patches)) + 1)

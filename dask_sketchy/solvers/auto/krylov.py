@@ -43,7 +43,7 @@ from dask_sketchy.storage.grid import Band, Side
 from dask_sketchy.storage.reading import density, reading_memory
 
 WIDE = 256  # directions; a step with these takes about twice as long as reading compressed chunks does
-FEW_VALUES = 2**21  # of a sparse matrix, which even wide steps multiply in a moment
+FEW_VALUES = 2**24  # of a sparse matrix, which even wide steps multiply in a moment
 MODEST = 2**28  # bytes that wide steps may always hold; beyond that, only up to an eighth of the matrix's own size
 
 

@@ -21,7 +21,7 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.linalg.dense import norm, unit_scale
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.linalg.random import bits, normal, stream
-from dask_sketchy.linalg.sparse import SparsePlusOuter
+from dask_sketchy.linalg.sparse import WORTH_COMPILING, SparsePlusOuter
 from dask_sketchy.linalg.stripe import Guide
 from dask_sketchy.linalg.threads import shared_out
 from dask_sketchy.operand.moments import MomentsByBand
@@ -39,6 +39,7 @@ MOST_SAMPLED = 2**24  # stored values
 SAMPLE_STEPS = 4  # more would only fit the sample's own noise
 LEAST_STEPS = 2  # on the whole matrix: the first may only just touch a component that is weak in the sample
 MOST_KEPT = 2**29  # bytes of stripes that stay in memory between passes
+NUMBA_BYTES = 2**27  # what loading it adds to a process
 PARTS = 4  # of the sample, which can be multiplied on as many cores
 
 
@@ -135,12 +136,18 @@ class SparseKrylov:
         names = [MOMENTS] * view.stripes_need_moments + ["sample_rows", *(f"step{n}" for n in range(LEAST_STEPS))]
         whole, spare = count_bytes(view.matrix, patches) + 16 * view.shape[0], problem.memory - step.memory(2)
         sample = 2 * self._sampled_values * (problem.dtype.itemsize + 4)
-        held = {"the sample, and its copy in parts": sample, KEPT_STRIPES: max(0, min(MOST_KEPT, whole, spare // 2))}
+        numba = NUMBA_BYTES * (max(view.matrix.source.stored_values) >= WORTH_COMPILING)
+        held = {
+            "Numba": numba,
+            "the sample, and its copy in parts": sample,
+            KEPT_STRIPES: max(0, min(MOST_KEPT, whole, spare // 2)),
+        }
         return Cost(dict.fromkeys(names, patches), {**step.held, **held}, step.per_task)
 
     def further_costs(self) -> list[Cost]:
         step = Iteration(self.stripes.problem, self.view, self.stripes.cut()).largest_cost(self.stripes.rank)
-        return [] if step is None else [replace(step, held={**step.held, "kept": self.cost.held[KEPT_STRIPES]})]
+        stay = {use: self.cost.held[use] for use in ("Numba", KEPT_STRIPES)}
+        return [] if step is None else [replace(step, held={**step.held, **stay})]
 
     def solve(self, run: Run, view: View) -> Fit:
         problem, patches, key = self.stripes.problem, self.stripes.cut(), stream(run.seed, "Omega")

@@ -83,6 +83,10 @@ class Summary:
     sketch: Sketch | None = None
     """It is None where nothing is dropped, and in work that an earlier release saved."""
 
+    @property
+    def best(self) -> int:
+        return len(self.B)
+
     def error_sketch(self) -> np.ndarray | None:
         return self.sketch and self.sketch.of_A - self.sketch.of_Q.astype(self.B.dtype) @ self.B
 
@@ -237,6 +241,10 @@ class Decomposition(Protocol):
     norm: float
     residual: float
 
+    @property
+    def best(self) -> int:
+        """How many of B's singular values approximate A's. Any others say nothing of A's spectrum."""
+
     def error_sketch(self) -> np.ndarray | None:
         """ΘE, for a Θ of random signs."""
 
@@ -273,7 +281,7 @@ class Spectrum:
             # shows far more, though, rounding has spoilt Q, and the figures must show that.
             residual = max(residual, size / math.sqrt(2 * SKETCH_ROWS))
             Ev = ((H / size) @ adjoint(B)) @ self.W[:, : len(s)] * (residual / np.where(s > 0, s, np.inf))
-        beyond = min(residual, self.s[: 2 * len(s)][-1]) if len(s) else 0
+        beyond = min(residual, self.s[: min(2 * len(s), self.of.best)][-1]) if len(s) else 0
         return estimate_errors(s, Ev, beyond, B.dtype).leading(rank)
 
     def rank_for(self, problem: Problem) -> int:
