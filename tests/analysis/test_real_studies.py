@@ -104,16 +104,7 @@ def test_a_study_of_a_field_agrees_with_eofs(field, study):
     [
         pytest.param({}, id="centred"),
         pytest.param({"scale": True}, id="scaled"),
-        pytest.param(
-            {"scale": True, "clip": 10},
-            id="clipped",
-            marks=pytest.mark.xfail(
-                reason="the last values are 1.15% low, and their error figures of 0.4% end the run too soon",
-                raises=AssertionError,
-                strict=True,
-            ),
-        ),
-        pytest.param({"scale": True, "clip": 10, "tol": 0.005}, id="clipped, with half the tolerance"),
+        pytest.param({"scale": True, "clip": 10}, id="clipped"),
     ],
 )
 def test_single_cells_agree_with_scanpy(reference, options):
