@@ -61,7 +61,10 @@ def stores(tmp_path_factory):
         if not (path := folder / f"{layout[0][0]}-{layout[0][1]}-{has_gaps}.zarr").exists():
             A = rng.random(layout[0], "float32") - np.float32(0.5)
             A[::3, 1::3] = np.nan if has_gaps else A[::3, 1::3]
-            zarr.create_array(path, data=A, chunks=layout[1], compressors=None)
+            # The plan allows for decoding a chunk, which counts where chunks are large.
+            zarr.create_array(
+                path, data=A, chunks=layout[1], compressors="auto" if A.size < 5 * np.prod(layout[1]) else None
+            )
         return path
 
     yield store

@@ -265,7 +265,7 @@ def sketch_cost(matrix: Matrix, maps: Maps, patches: list[Patch]) -> Cost:
         "reading a tile": reading_memory(matrix, m * n, dtype),
         "the maps' entries for a tile": sum(drawn) * dtype.itemsize,
         "the task's sketches, and their copy in a merge": 2 * partial * dtype.itemsize,
-        "the sampled part of a tile": m * n * density(matrix) / 2 * dtype.itemsize,
+        "the sampled part of a tile": 0 if maps.error else m * n * density(matrix) / 2 * dtype.itemsize,
     }
     return Cost({"sketch": patches}, sketch_memory(maps), per_task)
 
