@@ -41,7 +41,11 @@ class Moments:
                 np.copyto(A, 0, where=missing)
         if not with_spread:
             return cls(count, mean)
-        return cls(count, mean, column_norms(A if row_weights is None else A * row_weights[:, None]))
+        spread = column_norms(A if row_weights is None else A * row_weights[:, None])
+        # Weights can leave a residue far below the entries' own precision, which scaling must not magnify.
+        flat = spread <= eps(A.dtype) ** 1.5 * np.abs(mean) * np.sqrt(count)
+        A[:, flat], spread[flat], mean[flat] = 0, 0, mean[flat].astype(A.dtype)
+        return cls(count, mean, spread)
 
     @classmethod
     def of_sparse(cls, A: SparsePlusOuter, row_weights: np.ndarray, with_spread: bool) -> "Moments":
@@ -50,10 +54,11 @@ class Moments:
         count = np.full(A.shape[1], copies.sum())
         if not with_spread:
             return cls(count, (copies.astype(A.dtype) @ S).astype(double(A.dtype)) / _nonzero(count))
-        mean = copies @ S / _nonzero(count)
+        mean, ones = copies @ S / _nonzero(count), A.with_values(np.ones(S.nnz))
+        zeros = (count - copies @ ones).clip(0) * ((copies > 0) @ ones < np.count_nonzero(copies))
+        mean += (copies @ A.with_values(S.data - A.along(mean, 1)) - zeros * mean) / _nonzero(count)  # its rounding
         unit = unit_scale(norm(S.data), count.dtype)
         stored = copies @ A.with_values(np.abs((S.data - A.along(mean, 1)) * unit) ** 2)
-        zeros = (count - copies @ A.with_values(np.ones(S.nnz))).clip(0)
         return cls(count, mean, np.sqrt(stored + zeros * np.abs(mean * unit) ** 2) / unit)
 
     def __add__(self, other: "Moments") -> "Moments":

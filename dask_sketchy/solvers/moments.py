@@ -116,8 +116,13 @@ def _sums(run: Run, name: str, view: View, patches: list[Patch], copies: np.ndar
 
 def _with_poisson_weights(run: Run, view: View, patches: list[Patch]) -> View:
     """Divide rows and columns by the square roots of their sums, which evens out the noise of counts."""
-    weights = []
-    for line, sums in zip(("row", "column"), _sums(run, SUMS, view.as_stored(), patches), strict=True):
+    weights, both = [], _sums(run, SUMS, view.as_stored(), patches)
+    if gaps := run.presence().gaps:
+        raise ValueError(
+            f'weights="poisson" needs the sums of whole rows and columns, but {run.matrix.name} has {gaps} gaps. '
+            "Fill them first (reconstruct --fill), or give the weights as arrays."
+        )
+    for line, sums in zip(("row", "column"), both, strict=True):
         if (sums < 0).any():
             raise ValueError(
                 f'weights="poisson" is for counts, but {line} {sums.argmin()} of {run.matrix.name} sums to '

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import scipy.sparse
 from dense import assert_is_svd, component_errors, gaussian, passes, true_error, with_spectrum
 from svd_layouts import chunked
 
@@ -162,3 +163,11 @@ def test_the_share_that_is_filled_is_reported_and_a_large_one_warns(share, recwa
     result = sk.svd(A, 2, missing="mean")
     assert result.filled == pytest.approx(np.isnan(np.delete(A, 7, axis=1)).mean())
     assert ["lowers the singular values" in str(warning.message) for warning in recwarn] == [True] * (share > 0.05)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_component_that_is_weak_in_every_stripe_is_found_above_a_plateau(form):
+    A = np.zeros((2200, 1100), "float32")
+    A[::2] = np.diag(np.linspace(1.1, 1, 1100))
+    A[:, 0] = np.arange(2200) % 2 * 0.05
+    assert sk.svd(form(A), 3, seed=0).s[0] == pytest.approx(0.05 * 1100**0.5, rel=0.01)

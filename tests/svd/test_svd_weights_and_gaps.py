@@ -1,9 +1,11 @@
 """Row weights, Poisson weights, clipping and missing="fit", against NumPy. The matrices are synthetic."""
 
+import warnings
 from functools import cache
 
 import numpy as np
 import pytest
+import scipy.sparse
 from dense import component_errors, gaussian, passes, prepared, true_error
 from svd_layouts import chunked
 
@@ -76,6 +78,7 @@ def test_poisson_weights_come_undone_in_a_reconstruction():
     [
         (-np.ones((9, 5)), {"weights": "poisson"}, "for counts, but row 0 .* sums to -5"),
         (np.ones((9, 5)) * 1j, {"clip": 2}, "is complex"),
+        (np.where(np.eye(9, 5), np.nan, 1), {"weights": "poisson", "missing": "fit"}, "has 5 gaps"),
         (np.ones((9, 5)), {"clip": 0}, "clip=0"),
         (np.ones((9, 5)), {"weights": "poisson", "read": 1}, "read=1 is too little"),
         (np.ones((9, 5)), {"missing": "fit", "read": 0.5}, "read=0.5 is too little"),
@@ -120,3 +123,25 @@ def test_a_fit_with_no_gaps_is_the_svd_and_a_short_one_warns():
     A[np.random.default_rng(1).random(A.shape) < 0.3] = np.nan
     with pytest.warns(sk.SketchyWarning, match="read=3 allows no further pass"):
         assert sk.svd(A, 3, missing="fit", read=3).converged is False
+
+
+@pytest.mark.parametrize("true_rank", [1, 3])
+def test_a_fit_above_the_true_rank(true_rank):
+    rng = np.random.default_rng(0)
+    full = np.full((300, 40), 3.0) if true_rank == 1 else rng.normal(size=(300, 3)) @ rng.normal(size=(3, 40))
+    with warnings.catch_warnings(action="ignore", category=sk.SketchyWarning):
+        result = sk.svd(np.where(rng.random(full.shape) < 0.2, np.nan, full), true_rank + 1, missing="fit", seed=0)
+    np.testing.assert_allclose(result.s[:true_rank], np.linalg.svd(full, compute_uv=False)[:true_rank], rtol=0.02)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_scaling_leaves_a_constant_column_out(form, dtype, is_weighted):
+    rng = np.random.default_rng(0)
+    A = (rng.random((5500, 200)) * (rng.random((5500, 200)) < 0.05)).astype(dtype)
+    A[:, :3] = 0.1
+    options = {"center": True, "scale": True, "row_weights": rng.uniform(0.1, 2, 5500) if is_weighted else None}
+    result = sk.svd(form(A), 2, seed=0, **options)
+    assert (result.scale[:3] == 1).all()
+    np.testing.assert_allclose(result.s, np.linalg.svd(prepared(A[:, 3:], **options), compute_uv=False)[:2], rtol=0.01)

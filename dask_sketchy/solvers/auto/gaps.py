@@ -175,11 +175,13 @@ class GapFit:
 def _still_to_come(history: list[np.ndarray], ahead: Spectrum, dtype: np.dtype) -> Errors:
     """How far the values have yet to move: what the next power step would add, and the rest of the filling's drift."""
     s = history[-1]
-    step, floor, unit = ahead.errors(len(s)), rounding_errors(s, dtype), np.where(s > 0, s, np.inf)
-    if len(history) < 3 or len(history[-3]) != len(s):
+    if len(history) < 3:
         return Errors(np.ones(len(s)), np.ones(len(s)))
-    before, last = np.abs(np.diff(history[-3:], axis=0)) / unit
+    *earlier, next_s = (np.pad(values, (0, len(s)))[: len(s)] for values in (*history[-3:], ahead.s))
+    is_real = s > 3 * math.sqrt(eps(dtype)) * s[0]  # the model takes anything smaller for noise
+    step, unit = ahead.errors(len(s)), np.where(is_real, s, np.inf)
+    before, last = np.abs(np.diff(earlier, axis=0)) / unit
     rate = min(SLOWEST, max(0.5, norm(last) / (norm(before) or 1)))
     drift = CAUTION * np.maximum(last, before * rate / 2) * rate / (1 - rate)
-    values = (step.values + drift + np.abs(ahead.s[: len(s)] / unit - 1)).clip(floor, 1) * (floor > 0)
-    return Errors(values, np.hypot(step.vectors, np.sqrt(values)).clip(max=1))
+    values = (step.values + drift + np.abs(next_s - s) / unit).clip(rounding_errors(s, dtype), 1) * is_real
+    return Errors(values, np.where(is_real, np.hypot(step.vectors, np.sqrt(values)).clip(max=1), 1))

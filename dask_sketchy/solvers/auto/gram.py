@@ -66,6 +66,9 @@ class GramFold:
 
 
 class _Eigenpairs(Spectrum):
+    def may_hide_more(self, rank: int) -> bool:
+        return False
+
     def errors(self, rank: int) -> Errors:
         """Nothing was left out, so the only error is the rounding of A*A."""
         s, dtype = self.s[: width_for(rank)], self.of.B.dtype

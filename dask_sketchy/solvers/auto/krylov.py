@@ -44,6 +44,7 @@ from dask_sketchy.storage.reading import density, reading_memory
 
 WIDE = 256  # directions; a step with these takes about twice as long as reading compressed chunks does
 FEW_VALUES = 2**24  # of a sparse matrix, which even wide steps multiply in a moment
+PLATEAU_STEPS = 3  # that are taken on a plateau whatever the error figures say, for random directions to grow
 MODEST = 2**28  # bytes that wide steps may always hold; beyond that, only up to an eighth of the matrix's own size
 
 
@@ -223,19 +224,23 @@ class Iteration:
 
         The first pass `needs_a_step` if it cannot give the vectors that are wanted.
         """
-        problem, limit, wide, is_cramped, found = self.problem, None, False, False, 0
         space = spectrum.of if isinstance(spectrum.of, Space) else None
+        limit, wide, is_cramped, found = None, False, False, 0
+        searches = PLATEAU_STEPS * spectrum.may_hide_more(spectrum.rank_for(self.problem)) - bool(space)
         while True:
-            errors = spectrum.errors(rank := spectrum.rank_for(problem))
+            errors = spectrum.errors(rank := spectrum.rank_for(self.problem))
             if space and found < len(spectrum.s) < rank:  # steps are still finding new directions, so there may be more
                 errors.values[len(spectrum.s) :] = 1
             found = len(spectrum.s)
             problem = self.problem.judging(spectrum.s[:rank], spectrum.residual(rank), spectrum.of.norm)
-            excess = problem.excess(spectrum.s, errors)
-            is_settled = excess <= 1 and problem.keeps_energy(spectrum.residual(rank), spectrum.of.norm)
+            is_settled = problem.excess(spectrum.s, errors) <= 1
+            is_settled &= problem.keeps_energy(spectrum.residual(rank), spectrum.of.norm)
             wide = wide or problem.is_far(spectrum.s, errors)
+            if is_settled and searches > 0 and problem.judged is None:
+                is_settled, wide = False, True
             if is_settled and not needs_a_step:
                 break
+            searches -= 1
             if run.passes + self.passes_per_step > problem.most_passes:
                 limit = "memory" if is_cramped and problem.read is None else "passes"
                 break

@@ -109,9 +109,9 @@ class Problem:
         floor = np.pad(floor, (0, len(errors.values[self._leading]) - len(floor)))
         return float((errors.values[: len(floor)] / np.maximum(aim, 2 * floor)).max(initial=0))
 
-    def is_far(self, s: np.ndarray, errors: Errors) -> bool:
+    def is_far(self, s: np.ndarray, errors: Errors, far: float = FAR) -> bool:
         """Whether a value is so far off that the spectrum must be flat, and several more passes will be needed."""
-        return self.excess(s, errors) > 1 and errors.values[self._leading].max() > FAR
+        return self.excess(s, errors) > 1 and errors.values[self._leading].max() > far
 
     def chunk_budget(self) -> int:
         return math.floor((self.read or 0) * self.view.matrix.total_chunks * (1 + 1e-12))

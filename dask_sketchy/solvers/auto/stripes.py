@@ -34,6 +34,7 @@ CHEAP = 2**29  # multiplications that take some milliseconds
 MOST_LISTED = 500_000  # row blocks that tasks may list one by one,
 RUNS = 256  # and beyond that, how many runs of adjacent blocks a sample has
 SAMPLE_SHARE = 1 / 8  # of the stripes, which are read first
+GRAM_ERROR = 0.02  # a value's error that would remain after one more pass, beyond which the Gram matrix is better
 SURPRISE = 0.3  # of σ_r: less than this in one stripe cannot displace a component
 
 Bands = list[Band]
@@ -287,5 +288,9 @@ class AllStripes:
     def _calls_for_gram(self, run: Run, view: View, spectrum: Spectrum) -> bool:
         rank = spectrum.rank_for(self.stripes.problem)
         problem = self.stripes.problem.judging(spectrum.s[:rank], spectrum.residual(rank), spectrum.of.norm)
-        is_far = problem.is_far(spectrum.s, spectrum.errors(rank))
-        return is_far and self._gram(view).suits(run, spectrum)
+        errors, s = spectrum.errors(rank), spectrum.s[: width_for(rank)]
+        if not (len(s) and s[:rank][-1]):
+            return False
+        # A step leaves about (σ_k / σ_r)⁴ of the error, so one may well be enough if the spectrum falls.
+        after_a_step = errors._replace(values=errors.values * (s[-1] / s[:rank][-1]) ** 4)
+        return problem.is_far(spectrum.s, after_a_step, GRAM_ERROR) and self._gram(view).suits(run, spectrum)

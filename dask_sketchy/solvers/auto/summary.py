@@ -15,7 +15,7 @@ import numpy as np
 
 from dask_sketchy.engine.pieces import place, sum_pieces
 from dask_sketchy.linalg.accuracy import SKETCH_ROWS, Errors, estimate_errors
-from dask_sketchy.linalg.dense import adjoint, double, norm, times
+from dask_sketchy.linalg.dense import adjoint, double, eps, norm, times
 from dask_sketchy.linalg.factors import Basis
 from dask_sketchy.linalg.merge import SMALL, compress, left_svd, project
 from dask_sketchy.linalg.qr import orthonormalise
@@ -31,6 +31,7 @@ from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.storage.grid import Band, Side
 
 LEAVES_AT_ONCE = 256
+PLATEAU = 0.9  # of the last wanted value
 
 
 def worth_projecting(rows: int, width: int) -> bool:
@@ -280,9 +281,20 @@ class Spectrum:
             # ‖E‖_F is known exactly, so the sketch need only tell each vector's share of it. If the sketch
             # shows far more, though, rounding has spoilt Q, and the figures must show that.
             residual = max(residual, size / math.sqrt(2 * SKETCH_ROWS))
-            Ev = ((H / size) @ adjoint(B)) @ self.W[:, : len(s)] * (residual / np.where(s > 0, s, np.inf))
-        beyond = min(residual, self.s[: min(2 * len(s), self.of.best)][-1]) if len(s) else 0
+            Ev = (
+                ((H / size) @ adjoint(B))
+                @ self.W[:, : len(s)]
+                * (residual / np.where(s > eps(B.dtype) * s[:1], s, np.inf))
+            )
+        # The unresolved spectrum starts at about the last of the best values. A wide step finds its last too low.
+        resolved = min(self.of.best, max(2 * len(s), self.of.best * 3 // 4))
+        beyond = min(residual, self.s[:resolved][-1]) if len(s) else 0
         return estimate_errors(s, Ev, beyond, B.dtype).leading(rank)
+
+    def may_hide_more(self, rank: int) -> bool:
+        """Whether the values end in a plateau. Any vector on one fits well, even if a larger component was dropped."""
+        s = self.s[: width_for(rank)]
+        return len(s) > rank and s[-1] > PLATEAU * s[rank - 1] and self.of.residual > s[rank - 1]
 
     def rank_for(self, problem: Problem) -> int:
         return problem.rank_for(self.s, self.of.residual, self.of.norm)
