@@ -131,9 +131,10 @@ def main(folder: Path, names: list[str]) -> None:
         cells = f"{most:.3g} | {worst:.2%} | {-cosine:.4f} | {once_worst:.2%} | {strict_passes:.3g}, {strict_worst:.0e}"
         print(f"| {name} | {rank} | {cells} |", flush=True)
     truth, stated = np.concatenate(truths), np.concatenate(figures)
+    large = truth > 1e-3
     print(
         f"\nAfter one pass, {np.mean(truth <= 2 * stated):.1%} of {len(truth)} true errors are within twice the stated "
-        f"ones. Where the truth is over 0.1%, the stated error is {np.median((stated / truth)[truth > 1e-3]):.2f} "
+        f"ones. Where the truth is over 0.1%, the stated error is {np.median(stated[large] / truth[large]):.2f} "
         f"times it, in the median. {silent} runs had a value over 2% off and no warning."
     )
 

@@ -76,7 +76,9 @@ def test_files_are_aligned_as_xarray_aligns_them(read, tmp_path, kind, stack):
     matrix = pickle.loads(pickle.dumps(sk.open_matrix(paths, stack=stack)))
     assert matrix.notes() == []
     found = sk.svd(matrix, 2).to_xarray()
-    xr.testing.assert_equal(found.drop_vars(["U", "s", "Vt", "component"]), expected.coords.to_dataset())
+    xr.testing.assert_equal(
+        found.drop_vars(["U", "s", "Vt", "component", "value_errors", "vector_errors"]), expected.coords.to_dataset()
+    )
 
 
 def test_later_files_are_aligned_even_if_the_first_has_no_labels(read, tmp_path):

@@ -141,5 +141,5 @@ def test_a_fixed_mask_along_the_wrong_axis_names_the_right_one(solve):
 
 
 def test_a_stray_gap_has_no_advice_on_rows():
-    with pytest.raises(ValueError, match=r"column's mean\.$"):
+    with pytest.raises(ValueError, match=r"from the model\.$"):
         sk.svd(FIELD.where(CUBE[1, 1, 1] != CUBE), 1)

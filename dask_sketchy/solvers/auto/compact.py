@@ -29,10 +29,10 @@ class Compact:
 
     @classmethod
     def of(cls, whole: Matrix, rank: int | None) -> "Compact | None":
-        """None if nothing is left out, or if so little is kept that the solver must refuse it."""
+        """None for several datasets, if nothing is left out, or if so little is kept that it must be refused."""
         source = whole.source
         masks = [np.ones(n, bool) if kept is None else kept for kept, n in zip(source.kept, source.shape, strict=True)]
-        if all(mask.all() for mask in masks) or min(mask.sum() for mask in masks) < (rank or 1):
+        if source.datasets() or all(mask.all() for mask in masks) or min(mask.sum() for mask in masks) < (rank or 1):
             return None
         dims = Axes.named(source, whole.rows.axes).dims or ()
         matrix = whole.isel({dim: mask for dim, mask in zip(dims, masks, strict=True) if not mask.all()})

@@ -173,6 +173,10 @@ class Space:
         Y = dict(shared_out(combined, list(step.Y)))
         return Space(B, step.norm, residual, H, sketch @ kept, Y, np.eye(len(B)), b, rounding @ np.abs(kept) ** 2)
 
+    def resolved(self, examined: int) -> int:
+        """Values beyond the `best` say nothing of A's spectrum, and a wide step finds its very last too low."""
+        return min(self.best, max(2 * examined, self.best * 3 // 4))
+
     def error_sketch(self) -> np.ndarray:
         return self.H
 

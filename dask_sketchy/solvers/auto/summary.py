@@ -84,9 +84,9 @@ class Summary:
     sketch: Sketch | None = None
     """It is None where nothing is dropped, and in work that an earlier release saved."""
 
-    @property
-    def best(self) -> int:
-        return len(self.B)
+    def resolved(self, examined: int) -> int:
+        """Merges leave the later values far too low, so none is trusted beyond those that are examined."""
+        return examined
 
     def error_sketch(self) -> np.ndarray | None:
         return self.sketch and self.sketch.of_A - self.sketch.of_Q.astype(self.B.dtype) @ self.B
@@ -242,9 +242,8 @@ class Decomposition(Protocol):
     norm: float
     residual: float
 
-    @property
-    def best(self) -> int:
-        """How many of B's singular values approximate A's. Any others say nothing of A's spectrum."""
+    def resolved(self, examined: int) -> int:
+        """How many of B's values to trust, when so many are examined. The last stands for all that E still holds."""
 
     def error_sketch(self) -> np.ndarray | None:
         """ΘE, for a Θ of random signs."""
@@ -286,9 +285,7 @@ class Spectrum:
                 @ self.W[:, : len(s)]
                 * (residual / np.where(s > eps(B.dtype) * s[:1], s, np.inf))
             )
-        # The unresolved spectrum starts at about the last of the best values. A wide step finds its last too low.
-        resolved = min(self.of.best, max(2 * len(s), self.of.best * 3 // 4))
-        beyond = min(residual, self.s[:resolved][-1]) if len(s) else 0
+        beyond = min(residual, self.s[: self.of.resolved(len(s))][-1]) if len(s) else 0
         return estimate_errors(s, Ev, beyond, B.dtype).leading(rank)
 
     def may_hide_more(self, rank: int) -> bool:
