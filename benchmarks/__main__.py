@@ -14,7 +14,7 @@ from benchmarks.measure import side_by_side
 
 OURS = ["plain read", "svd"]
 IN_MEMORY = ["sketchy_core_svd, in memory", "sketchy_svd, in memory", "NumPy's products, in memory"]
-# Each peer is timed at its default, and at the cheapest setting that brings every value within 1%.
+# Peers are timed with few iterations and with more, so that times can be compared at like accuracy.
 PEERS = {
     "spectra": [
         "svd, left, read=0.05",

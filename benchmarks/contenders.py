@@ -196,9 +196,9 @@ CONTENDERS = {
     "svd_compressed": svd_compressed,
     **{
         f"svd_compressed, {count} QR": partial(svd_compressed, n_power_iter=count, iterator="QR", compute=True)
-        for count in (1, 2, 3, 4)
+        for count in (1, 3, 4)
     },
-    **{f"randomized_svd, n_iter={count}": partial(randomized_svd, n_iter=count) for count in (1, 2, 4, 15, 20)},
+    **{f"randomized_svd, n_iter={count}": partial(randomized_svd, n_iter=count) for count in (1, 2, 4, 20)},
     "dask-ml PCA": dask_ml_pca,
     "randomized_svd": randomized_svd,
     "IncrementalPCA": incremental_pca,
