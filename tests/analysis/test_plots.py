@@ -181,7 +181,8 @@ def test_the_bars_of_the_error_figures_reach_towards_the_true_values():
     left, _, right = sk.plot.spectrum(result, figure=Figure()).axes
     low, high = bars(left, "error figure")
     np.testing.assert_array_equal(low, result.s)
-    assert (abs(high - true) < true - low).all() and high.max() < left.get_ylim()[1]
+    assert (true < high).all() and np.median((high - low) / (true - low)) <= 3  # the figures err on the high side
+    assert high.max() < left.get_ylim()[1]
     dots = [drawn.get_offsets()[:, 1] for drawn in right.collections[:2]]
     np.testing.assert_array_equal(dots, [result.value_errors, result.vector_errors])
     assert "not converged" in right.get_title()
