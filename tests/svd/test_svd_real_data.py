@@ -64,7 +64,7 @@ def test_the_default_is_within_a_percent_on_every_layout(case):
     best = optimum(A, rank)
     for matrix in layouts(A, tiles):
         result = sk.svd(matrix, rank, seed=0)
-        assert result.reads.chunks <= most_passes(rank) * matrix.total_chunks
+        assert matrix.total_chunks <= result.reads.chunks <= most_passes(rank) * matrix.total_chunks
         assert best * (1 - 1e-3) <= result.error <= 1.01 * best
         assert result.error == pytest.approx(sk.exact_error(A, result), rel=1e-3)
 
@@ -76,7 +76,7 @@ def test_centred_too_even_far_from_zero(case, offset):
     best = optimum(A, rank, center=True)
     for matrix in layouts(A, tiles)[::2]:
         result = sk.svd(matrix, rank, center=True, seed=0)
-        assert result.reads.chunks <= most_passes(rank) * matrix.total_chunks
+        assert matrix.total_chunks <= result.reads.chunks <= most_passes(rank) * matrix.total_chunks
         assert best * (1 - 1e-3) <= result.error <= 1.01 * best
         assert result.error == pytest.approx(sk.exact_error(A, result), rel=1e-3)
 
