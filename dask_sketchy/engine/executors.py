@@ -35,6 +35,9 @@ class Executor(Protocol):
     def prepare(self, source: Source, checkpoint: Path | None) -> None:
         """Make sure, before any work, that every process involved can do it."""
 
+    def sees(self, folder: Path) -> bool:
+        """Whether every worker can see this local folder, which must not be empty."""
+
     def graph(self, work: Work, patches: list[Patch]) -> Graph: ...
 
     def run(self, work: Work, patches: list[Patch], advance: Callable[[int], None]) -> Done:
@@ -69,6 +72,9 @@ class Threads:
 
     def prepare(self, source: Source, checkpoint: Path | None) -> None:
         pass
+
+    def sees(self, folder: Path) -> bool:
+        return True
 
     def graph(self, work: Work, patches: list[Patch]) -> Graph:
         return build_graph(work, patches)

@@ -27,6 +27,7 @@ from cluster_tools import (
 from distributed import Client, WorkerPlugin
 
 import dask_sketchy as sk
+from dask_sketchy.engine.executors import current_executor
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")]
 
@@ -272,6 +273,7 @@ def test_a_worker_that_cannot_see_the_data_or_the_checkpoint(bare, store, tmp_pa
         with pytest.raises(FileNotFoundError, match=f"cannot see {tmp_path}/kept"):
             sk.svd(store, 4, checkpoint=tmp_path / "kept")
         assert not (tmp_path / "kept").exists()
+        assert not current_executor().sees(hidden)
         # A lazy sketch has no check before it, like a run that this worker joins late. Zarr would give zeros.
         with pytest.raises(FileNotFoundError, match="cannot see"):
             sk.sketch(hidden, 4).Z.compute()

@@ -16,6 +16,7 @@ from cluster_tools import assert_same, eventually, interrupt_at, own_cluster, sy
 
 import dask_sketchy as sk
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.executors import current_executor
 from dask_sketchy.engine.patches import Patch, cut_all
 from dask_sketchy.engine.run import Run
 from dask_sketchy.storage.matrix import Matrix
@@ -67,6 +68,12 @@ def test_an_interrupt_cancels_the_work_and_leaves_the_client_usable(cluster, cli
     assert_goes_idle(cluster)
     assert kept.traceback
     assert_same(sk.sketchy_svd(store, 4, seed=1), expected)
+
+
+def test_workers_see_a_folder_only_if_it_holds_something(client, store, tmp_path):
+    executor = current_executor()
+    assert executor.sees(store)
+    assert not executor.sees(tmp_path)  # An empty folder may be a mount point with nothing mounted.
 
 
 def fold_class(add):

@@ -59,11 +59,13 @@ class Cluster:
     def prepare(self, source: Source, checkpoint: Path | None) -> None:
         if self._job:  # give up this thread's place, which may be the only one that the cluster has
             self._stack.enter_context(worker_client())
-        if not self.workers:
-            preflight.wait_for_worker(self.client)
-            self._survey()
+        self._await_worker()
         self._needs = Needs.of(_opened_by_workers(source), checkpoint)
         preflight.check_cluster(self.client, self._needs)
+
+    def sees(self, folder: Path) -> bool:
+        self._await_worker()
+        return preflight.workers_see(self.client, folder)
 
     def graph(self, work: Work, patches: list[Patch]) -> Graph:
         matrix = work.sweep.matrix
@@ -100,6 +102,11 @@ class Cluster:
     def close(self) -> None:
         self._sent.clear()
         self._stack.close()
+
+    def _await_worker(self) -> None:
+        if not self.workers:
+            preflight.wait_for_worker(self.client)
+            self._survey()
 
     def _survey(self) -> None:
         self.workers = preflight.workers_of(self.client)

@@ -4,6 +4,8 @@ import asyncio
 import os
 import pickle
 import uuid
+from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import Any
 
 from distributed import Client
@@ -34,20 +36,33 @@ def wait_for_worker(client: Client) -> None:
 
 
 def check_cluster(client: Client, needs: Needs) -> None:
-    """Ask every worker, and the scheduler, which unpacks each graph and so needs the package too."""
+    """Check every worker, and also the scheduler, which unpacks each graph and so needs the package too."""
+    for address, fault in _faults_of_workers(client, needs).items():
+        _judge(f"The worker at {address}", fault)
+    _judge(_scheduler(client), client.run_on_scheduler(_checker(), pickle.dumps(Needs.of())))
 
-    async def ask(question: bytes) -> Exception | None:
-        """Local, so that it is sent as code and can answer where the package is absent."""
-        try:  # off the event loop: a slow import or disk must not silence the heartbeat
-            await asyncio.to_thread(lambda: pickle.loads(question).check())
+
+def workers_see(client: Client, folder: Path) -> bool:
+    needs = Needs.of(folder=folder.absolute())
+    return None not in needs.paths.values() and not any(_faults_of_workers(client, needs).values())
+
+
+def _faults_of_workers(client: Client, needs: Needs) -> dict[str, Exception | None]:
+    # A worker that does not answer has just died, which does not mean that the others are unfit.
+    return client.run(_checker(), pickle.dumps(needs), on_error="ignore")
+
+
+def _checker() -> Callable[[bytes], Awaitable[Exception | None]]:
+    """Return a nested function, which is pickled as code and so can run where the package is not installed."""
+
+    async def check(needs: bytes) -> Exception | None:
+        try:  # A slow import or disk must not block the event loop, which sends the heartbeat.
+            await asyncio.to_thread(lambda: pickle.loads(needs).check())
         except Exception as fault:
             return fault
         return None
 
-    # A worker that cannot be asked has just died, which tells nothing against the cluster.
-    for address, fault in client.run(ask, pickle.dumps(needs), on_error="ignore").items():
-        _judge(f"The worker at {address}", fault)
-    _judge(_scheduler(client), client.run_on_scheduler(ask, pickle.dumps(Needs.of())))
+    return check
 
 
 def _judge(who: str, fault: Exception | None) -> None:
