@@ -1,4 +1,4 @@
-"""One timing, in a fresh process: `python -m benchmarks.measure CASE CONTENDER` prints it as JSON."""
+"""One timing, in a fresh process. `python -m benchmarks.measure CASE CONTENDER SECONDS OPTIONS` prints it as JSON."""
 
 import json
 import signal
@@ -23,8 +23,7 @@ def side_by_side(case: Case, names: list[str], repeats: int, patience: int) -> d
     for _ in range(repeats):
         for name in names:
             if not any("failed" in run for run in runs[name]):
-                _warm(case)
-                runs[name].append(_in_fresh_process(case, name, patience))
+                runs[name].append(in_fresh_process(case, name, patience))
     return {name: _median(some) for name, some in runs.items()}
 
 
@@ -42,8 +41,10 @@ def _warm(case: Case) -> None:
             file.read_bytes()
 
 
-def _in_fresh_process(case: Case, name: str, patience: int) -> dict:
-    command = [sys.executable, "-m", __spec__.name, case.name, name, str(patience)]
+def in_fresh_process(case: Case, name: str, patience: int, **options) -> dict:
+    """Time one run. The `options` go to the contender."""
+    _warm(case)
+    command = [sys.executable, "-m", __spec__.name, case.name, name, str(patience), json.dumps(options)]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode == -signal.SIGALRM:
         return {"failed": f"over {patience} s"}
@@ -65,10 +66,10 @@ def _worst_value(case: Case, found: dict) -> float | None:
     return float(np.abs(found["values"] / case.values.singular_values("centred" in found) - 1).max())
 
 
-def _main(case: Case, name: str, patience: int) -> None:
+def _main(case: Case, name: str, patience: int, options: dict) -> None:
     from benchmarks.contenders import CONTENDERS
 
-    call = CONTENDERS[name](case)
+    call = CONTENDERS[name](case, **options)
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # the high-water mark starts again from here
     before = psutil.Process().memory_info().rss
@@ -88,4 +89,4 @@ def _main(case: Case, name: str, patience: int) -> None:
 
 
 if __name__ == "__main__":
-    _main(CASES[sys.argv[1]], sys.argv[2], int(sys.argv[3]))
+    _main(CASES[sys.argv[1]], sys.argv[2], int(sys.argv[3]), json.loads(sys.argv[4]))
