@@ -73,9 +73,9 @@ def write_out(args: argparse.Namespace, make: "Callable[[Result], list[Labelled]
     from dask_sketchy.results.store import load
 
     result = load(args.result)
-    with writing.output(args.out, args.overwrite).writing() as draft, cluster_client(args):
+    with writing.output(args.out, args.overwrite).drafting() as draft, cluster_client(args):
         arrays = make(result)
-        writing.write(arrays, draft, args.out, progress=sys.stderr.isatty())
+        writing.write(arrays, draft, progress=sys.stderr.isatty())
     for array in arrays:
         axes = format_shape(f"{dim} ({length})" for dim, length in zip(array.dims, array.values.shape, strict=True))
         print(printable(f"wrote {array.name}, {axes}, to {args.out}"))

@@ -1,41 +1,51 @@
 """The choice between Zarr and netCDF, for results and for the arrays that are computed from them."""
 
-import math
-import os
-from contextlib import AbstractContextManager
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dask_sketchy.results import in_netcdf, in_zarr
+from dask_sketchy.results import in_netcdf, in_zarr, lazy
+from dask_sketchy.results.chunked import Chunked
 from dask_sketchy.results.dataset import Saved
-from dask_sketchy.storage.source import Coordinate
+from dask_sketchy.results.folders import LocalFolder
+from dask_sketchy.storage.formats.location import LocalPath
+from dask_sketchy.storage.formats.urls import Url
 
-_CHUNK_ENTRIES = 2**22
-
-
-def names_netcdf(path: str | os.PathLike[str]) -> bool:
-    return Path(path).suffix.lower() in (".nc", ".nc4")
+LITTER = {".DS_Store", "Thumbs.db"}  # what a file browser leaves in any folder that it shows
 
 
-def require_library(path: str | os.PathLike[str]) -> None:
-    """Raise, before any computation, if the package that writes this kind of file is not installed."""
-    if names_netcdf(path):
-        in_netcdf.library()
+def names_netcdf(name: str) -> bool:
+    return Path(name).suffix.lower() in (".nc", ".nc4")
 
 
-def write(draft: Path, name: str | os.PathLike[str], arrays: dict[str, Coordinate], attrs: dict[str, Any]) -> None:
-    """Write at `draft` the container that belongs under this name."""
-    (in_netcdf if names_netcdf(name) else in_zarr).write(draft, arrays, attrs, _chunks)
+def write_zarr(path: Path, arrays: Mapping[str, Chunked], attrs: dict[str, Any], progress: bool) -> None:
+    path.mkdir()
+    for key, data in in_zarr.write(folder := LocalFolder(path), arrays, attrs, progress).items():
+        folder.write(key, data)
 
 
-def opened(path: Path) -> AbstractContextManager[Saved | None]:
+def write_netcdf(path: Path, arrays: Mapping[str, Chunked], attrs: dict[str, Any], progress: bool) -> None:
+    """Only one process can write a netCDF file, so the chunks of Dask arrays first gather in a Zarr group beside it."""
+    numeric = {name: a for name, a in arrays.items() if lazy.is_lazy(a.values) and a.values.dtype.kind in "fc"}
+    staged = {}
+    if numeric:
+        write_zarr(blocks := path.with_suffix(".blocks"), numeric, {}, progress)
+        staged = {name: in_zarr.Group(LocalPath.of(blocks), {}).array(name).read for name in numeric}
+    held = {name: a if name in staged else replace(a, values=lazy.computed(a.values)) for name, a in arrays.items()}
+    in_netcdf.write(path, held, attrs, staged)
+
+
+def opened(where: Path | Url) -> Saved | None:
     """The name does not tell the container: earlier releases wrote Zarr under any name."""
-    return in_zarr.opened(path) if path.is_dir() else in_netcdf.opened(path)
+    if isinstance(where, Url):
+        return in_zarr.opened(where)
+    return in_zarr.opened(LocalPath.of(where)) if where.is_dir() else in_netcdf.opened(where)
 
 
-def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
-    chunks = [max(length, 1) for length in shape]
-    while math.prod(chunks) > _CHUNK_ENTRIES:
-        longest = chunks.index(max(chunks))
-        chunks[longest] = -(-chunks[longest] // 2)
-    return tuple(chunks)
+def members(path: Path) -> set[str]:
+    """The name of everything in a local container, whoever put it there."""
+    if path.is_dir():
+        return {entry.name for entry in path.iterdir()} - {in_zarr.METADATA, *LITTER}
+    file = in_netcdf.opened(path)
+    return file.members if file else set()

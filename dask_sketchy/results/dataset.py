@@ -4,6 +4,8 @@ docs/result-format.md describes the format. Every release must open what earlier
 """
 
 import json
+import math
+import uuid
 from collections.abc import Callable
 from itertools import product
 from typing import TYPE_CHECKING, Any, Protocol
@@ -12,9 +14,13 @@ import numpy as np
 
 from dask_sketchy.engine.reads import Reads
 from dask_sketchy.errors import require
+from dask_sketchy.results import lazy
+from dask_sketchy.results.chunked import Chunked
 from dask_sketchy.results.labels import ALONG_COLUMNS, NAMES_IN_VERSION_1, OWN_NAMES, Labels
-from dask_sketchy.storage.axes import decoded
-from dask_sketchy.storage.source import Coordinate, Part
+from dask_sketchy.results.lazy import Shape
+from dask_sketchy.storage.axes import counts_time, decoded
+from dask_sketchy.storage.formats.location import digest
+from dask_sketchy.storage.source import Box, Coordinate, Part
 from dask_sketchy.version import __version__
 
 if TYPE_CHECKING:
@@ -40,32 +46,53 @@ _LONG_NAMES = {
     "vector_errors": "estimated sine of the angle between each vector and the true one",
 }
 
-Chunker = Callable[[tuple[int, ...]], tuple[int, ...]]
-"""Gives the shape of the chunks in which to save an array of some shape."""
+_MOST_LABELS_READ = 2**16
+"""A lazy load reads the long side's coordinates up to this size, and leaves larger ones until they are used."""
+
+
+class SavedArray(Protocol):
+    """An array in a container. It holds no open file, and can be sent to a worker. Text has the dtype `object`."""
+
+    @property
+    def dims(self) -> tuple[str, ...]: ...
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def chunks(self) -> Shape: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def attrs(self) -> dict[str, Any]: ...
+
+    def read(self, box: Box) -> np.ndarray:
+        """Raises `ValueError` for a chunk that is lost or corrupt."""
+
+    def current_attrs(self) -> dict[str, Any] | None:
+        """The attributes of the container that is now at this array's address, if there is one."""
 
 
 class Saved(Protocol):
-    """An open Zarr group or netCDF file. Its methods raise `ValueError` for an array that is lost or damaged."""
+    """A Zarr group or a netCDF file."""
 
-    attrs: dict[str, Any]
+    @property
+    def attrs(self) -> dict[str, Any]: ...
 
-    def members(self) -> set[str]:
-        """The name of everything in it, whoever put it there."""
+    def array(self, name: str) -> SavedArray:
+        """Raises `ValueError` for an array that is lost or damaged."""
 
-    def axes(self, name: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
-        """An array's dimensions and shape."""
 
-    def read(self, name: str) -> Coordinate: ...
+Deferrer = Callable[[str, SavedArray, Shape, slice | None], Any]
+"""Makes a Dask array of a saved one, given its name, its chunks and any axes that are to be flattened into one."""
 
 
 def variables(result: "Result") -> dict[str, Coordinate]:
     """The result's arrays, in the shapes of the source's axes. Each dataset has its own along the columns."""
     labels, rank, held = result._labels, result.rank, vars(result) | {"gap_means": result._gap_means}
     rows, height = labels.dims_of(labels.rows), labels.shape_of(labels.rows)
-    layouts = {"U": ((*rows, "component"), (*height, rank)), "row_weights": (rows, height)}
+    layouts = {"U": ((*rows, "component"), height), "row_weights": (rows, height)}
     layouts |= dict.fromkeys(PER_COMPONENT, (("component",), (rank,)))
     found = {
-        name: Coordinate(dims, values.reshape(shape), {"long_name": _LONG_NAMES[name]})
+        name: Coordinate(dims, lazy.folded(values, 0, shape), {"long_name": _LONG_NAMES[name]})
         for name, (dims, shape) in layouts.items()
         if (values := held.get(name)) is not None
     }
@@ -75,7 +102,7 @@ def variables(result: "Result") -> dict[str, Coordinate]:
             has_units = name in ("mean", "scale") and part.units and " since " not in part.units
             found[_array_of(name, part)] = Coordinate(
                 ("component", *part.dims) if name == "Vt" else part.dims,
-                values[..., part.columns].reshape(values.shape[:-1] + part.shape),
+                lazy.folded(values[..., part.columns], values.ndim - 1, part.shape),
                 {"long_name": _LONG_NAMES[name]} | ({"units": part.units} if has_units else {}),
             )
     return found
@@ -106,64 +133,88 @@ def attributes(result: "Result") -> dict[str, Any]:
     }
 
 
-def contents(result: "Result") -> tuple[dict[str, Coordinate], dict[str, Any]]:
+def contents(result: "Result") -> tuple[dict[str, Chunked], dict[str, Any]]:
     """The arrays and the attributes to save. `fields` turns them back."""
     labels = result._labels
     reads = Coordinate(("chunk_row", "chunk_column"), result.reads.map, {"long_name": "times each chunk was read"})
-    arrays = variables(result) | coordinates(result) | {"reads": reads}
+    # Singular vectors hardly compress, and trying would take longer than writing them.
+    arrays = {name: Chunked.in_bands(array, compressed=False) for name, array in variables(result).items()}
+    arrays |= {name: Chunked.in_bands(array) for name, array in (coordinates(result) | {"reads": reads}).items()}
     layout = {"shape": labels.shape, "dims": labels.dims, "rows": labels.rows, "units": labels.units}
     datasets = [
         {"name": part.name, "dims": part.dims, "shape": part.shape, "units": part.units, "coords": list(part.coords)}
         for part in labels.datasets
     ]
     auxiliary = " ".join(name for name, coord in coordinates(result).items() if coord.dims != (name,))
+    columns = result._columns_present if lazy.is_lazy(result._along_columns) else result._count_columns()
     return arrays, {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": f"dask-sketchy {__version__}",
+        "id": uuid.uuid4().hex,
         **attributes(result),
+        **({} if columns is None else {"columns_present": columns}),
         "layout": json.dumps(layout | {"datasets": datasets, "arrays": sorted(arrays)}),
         **({"coordinates": auxiliary} if auxiliary else {}),
     }
 
 
-def array_names(saved: Saved) -> list[str]:
-    """The arrays that were saved as the result."""
-    return json.loads(saved.attrs["layout"])["arrays"]
+def array_names(attrs: dict[str, Any]) -> list[str]:
+    """The arrays that were saved as the result with these attributes."""
+    return json.loads(attrs["layout"])["arrays"]
 
 
-def fields(saved: Saved) -> dict[str, Any]:
-    """The arguments of the `Result` that was saved."""
-    attrs, names = saved.attrs, array_names(saved)
+def identity(attrs: dict[str, Any]) -> str:
+    """What tells one saved result from another. Earlier releases saved no `id`, so all their attributes serve."""
+    return digest([attrs.get("id") or sorted(attrs.items())])[:32]
+
+
+def fields(saved: Saved, defer: Deferrer | None = None) -> dict[str, Any]:
+    """The arguments of the `Result` that was saved. With `defer`, the long side's arrays are left unread."""
+    attrs, arrays = saved.attrs, {name: saved.array(name) for name in array_names(saved.attrs)}
     layout, first_version = json.loads(attrs["layout"]), attrs["format_version"] == 1
     shape, rows, dims = (tuple(layout[name]) for name in ("shape", "rows", "dims"))
     described = [] if first_version else layout["datasets"]
-    (rank,) = saved.axes("s")[1]
+    (rank,) = arrays["s"].shape
     lengths = dict(zip(dims, shape, strict=True), component=rank)
     lengths |= {dim: n for part in described for dim, n in zip(part["dims"], part["shape"], strict=True)}
-    for name in names:
-        along, stored = saved.axes(name)
-        if name != "reads" and stored != (expected := tuple(map(lengths.get, along))):
-            raise ValueError(f"{name} has shape {stored}, not {expected}")
-    found = {name: saved.read(name) for name in names}
+    for name, array in arrays.items():
+        if name != "reads" and array.shape != (expected := tuple(map(lengths.get, array.dims))):
+            raise ValueError(f"{name} has shape {array.shape}, not {expected}")
+    is_tall = math.prod(shape[axis] for axis in rows) ** 2 >= math.prod(shape)
+    along_rows = {dims[axis] for axis in rows}
+    long_dims = along_rows if is_tall else set(lengths) - along_rows - {"component"}
+    long_names = ("U", "row_weights") if is_tall else ALONG_COLUMNS
+
+    def take(name: str, saved_as: str) -> Any:
+        """One of the result's own arrays, with the axes of its side flattened."""
+        array, side = arrays.pop(saved_as), {"U": slice(0, -1), "Vt": slice(1, None)}.get(name, slice(None))
+        if defer and name in long_names:
+            return defer(saved_as, array, _bands(array, side), side)
+        return _whole(array).reshape({"U": (-1, rank), "Vt": (rank, -1), "reads": array.shape}.get(name, -1))
+
+    def coordinate(name: str, array: SavedArray) -> Coordinate:
+        if defer and long_dims & set(array.dims) and math.prod(array.shape) > _MOST_LABELS_READ:
+            return lazy.LazyCoordinate(array.dims, defer(name, array, array.chunks, None), array.attrs)
+        return Coordinate(array.dims, _whole(array), array.attrs)
+
     # In version 1, an array with one of the later names is a coordinate of the source.
-    own = {
-        name: found.pop(name).values for name in (NAMES_IN_VERSION_1 if first_version else OWN_NAMES) if name in found
-    }
+    own = {name: take(name, name) for name in (NAMES_IN_VERSION_1 if first_version else OWN_NAMES) if name in arrays}
+    for name in ALONG_COLUMNS:
+        pieces = [f"{name}_{part['name']}" for part in described]
+        if any(piece in arrays for piece in pieces):
+            own[name] = np.concatenate([take(name, piece) for piece in pieces], axis=-1)
+    found = {name: coordinate(name, array) for name, array in arrays.items()}
     parts = _parts(described, found)
-    for name in ALONG_COLUMNS if parts else ():
-        if any(_array_of(name, part) in found for part in parts):
-            pieces = [found.pop(_array_of(name, part)).values for part in parts]
-            own[name] = np.hstack([piece.reshape(rank, -1) if name == "Vt" else piece.ravel() for piece in pieces])
     if parts and parts[-1].columns.stop != shape[-1]:
         raise ValueError(f"its datasets have {parts[-1].columns.stop} columns, not {shape[-1]}")
     of_parts = {name for part in parts for name in part.coords}
     coords = {name: coord for name, coord in found.items() if name not in of_parts}
     labels = Labels(attrs["source"], shape, rows, dims, coords, layout["units"], parts)
     return {
-        "U": own["U"].reshape(-1, rank) if "U" in own else None,
+        "U": own.get("U"),
         "s": own["s"],
-        "Vt": own["Vt"].reshape(rank, -1) if "Vt" in own else None,
+        "Vt": own.get("Vt"),
         "error": float(attrs["error"]),
         "error_is_exact": bool(attrs["error_is_exact"]),
         "converged": bool(attrs["converged"]) if "converged" in attrs else None,
@@ -174,10 +225,23 @@ def fields(saved: Saved) -> dict[str, Any]:
         "method": attrs["method"],
         "settings": json.loads(attrs["settings"]),
         "_labels": labels.clear_of_own_names() if first_version else labels,
-        "_gap_means": own.pop("gap_means").ravel() if "gap_means" in own else None,
+        "_gap_means": own.pop("gap_means", None),
         "_rows_present": int(attrs["rows_present"]),
-        **{name: own[name].ravel() for name in (*PER_COLUMN, *PER_COMPONENT, "row_weights") if name in own},
+        "_columns_present": int(attrs["columns_present"]) if "columns_present" in attrs else None,
+        **{name: own[name] for name in (*PER_COLUMN, *PER_COMPONENT, "row_weights") if name in own},
     }
+
+
+def _whole(array: SavedArray) -> np.ndarray:
+    return lazy.as_text(array.read(tuple(slice(0, length) for length in array.shape)))
+
+
+def _bands(array: SavedArray, side: slice) -> Shape:
+    """Chunks that have every component for some adjacent lines. Those that this release saves are such already."""
+    chunks = list(array.shape)
+    across = math.prod(array.shape) // math.prod(array.shape[side])
+    chunks[side] = lazy.band_shape(array.shape[side], math.prod(array.chunks) // across)
+    return tuple(chunks)
 
 
 def _array_of(name: str, part: Part) -> str:
@@ -195,5 +259,12 @@ def _parts(described: list[dict[str, Any]], arrays: dict[str, Coordinate]) -> tu
 def to_xarray(result: "Result") -> "xarray.Dataset":
     xr = require("xarray", "formats", "to_xarray")
     arrays = {name: (array.dims, array.values, array.attrs) for name, array in variables(result).items()}
-    coords = {name: decoded(coord) for name, coord in coordinates(result).items()}
+    coords = {name: as_variable(coord) for name, coord in coordinates(result).items()}
     return xr.Dataset(arrays, coords, attributes(result))
+
+
+def as_variable(coord: Coordinate) -> "xarray.Variable":
+    """A coordinate for xarray. One that is unread stays so, unless it has times to decode."""
+    if lazy.is_lazy(values := lazy.unread(coord)) and not counts_time(coord):
+        return require("xarray", "formats", "Labelling arrays").Variable(coord.dims, values, coord.attrs)
+    return decoded(coord)

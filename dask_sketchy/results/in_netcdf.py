@@ -4,8 +4,9 @@ Types that netCDF lacks are stored as xarray and netCDF4 store them, so that bot
 """
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,42 +15,59 @@ import h5py
 import numpy as np
 
 from dask_sketchy.errors import require
-from dask_sketchy.results.dataset import Chunker
+from dask_sketchy.results import lazy
+from dask_sketchy.results.chunked import Chunked
+from dask_sketchy.results.lazy import Shape
 from dask_sketchy.storage.netcdf_lock import netcdf_lock
-from dask_sketchy.storage.source import Coordinate
+from dask_sketchy.storage.source import Box, Coordinate
 
 
 def library() -> ModuleType:
     return require("netCDF4", "formats", "A result in netCDF")
 
 
-def write(path: Path, arrays: dict[str, Coordinate], attrs: dict[str, Any], chunks: Chunker) -> None:
+def write(
+    path: Path, arrays: Mapping[str, Chunked], attrs: dict[str, Any], staged: Mapping[str, Callable[[Box], np.ndarray]]
+) -> None:
+    """The arrays in `staged` are read from there, a chunk at a time. The others are NumPy arrays."""
     try:
         with netcdf_lock(), library().Dataset(path, "w", format="NETCDF4") as file:
             file.setncatts(attrs)
-            encoded = {name: _encoded(array) for name, array in arrays.items()}
-            lengths = {
-                dim: n for array in encoded.values() for dim, n in zip(array.dims, array.values.shape, strict=True)
-            }
-            for dim, length in lengths.items():
-                file.createDimension(dim, length)
-            for name, array in encoded.items():
+            for name, array in arrays.items():
+                shape = array.values.shape
+                model = np.empty((0,) * len(shape), array.values.dtype) if name in staged else array.values
+                encoded = _encoded(Coordinate(array.dims, model, array.attrs))
+                letters = encoded.values.shape[len(shape) :]
+                for dim, length in zip(encoded.dims, shape + letters, strict=True):
+                    if dim not in file.dimensions:
+                        file.createDimension(dim, length)
                 # Only chunks can have checksums, and a scalar cannot be chunked.
-                layout = {"chunksizes": chunks(array.values.shape), "fletcher32": True} if array.dims else {}
-                kind = _netcdf_type(file, array.values.dtype)
-                stored = _raw(file.createVariable(name, kind, array.dims, fill_value=False, **layout))
-                stored.setncatts(array.attrs)
-                if array.values.size:
-                    stored[...] = array.values
+                layout = {"chunksizes": array.chunks + letters, "fletcher32": True} if encoded.dims else {}
+                kind, fill = _netcdf_type(file, encoded.values.dtype), array.nan_is_missing and np.nan
+                stored = _raw(file.createVariable(name, kind, encoded.dims, fill_value=fill, **layout))
+                stored.setncatts(encoded.attrs)
+                if name in staged:
+                    for _, box in lazy.boxes(shape, array.chunks):
+                        stored[box or ...] = _encoded(Coordinate(array.dims, staged[name](box))).values
+                elif encoded.values.size:
+                    stored[...] = encoded.values
     except RuntimeError as error:
         if "HDF error" not in str(error):
             raise
         raise OSError(errno.ENOSPC, "netCDF failed to write, most likely for want of space") from error
 
 
+def opened(path: Path) -> "File | None":
+    """A description of the file, or None if it is not netCDF-4."""
+    with _opened(path) as file:
+        if file is None:
+            return None
+        arrays = {name: _described(path.absolute(), variable) for name, variable in file.variables.items()}
+        return File(_attributes(file), arrays, {*file.variables, *file.groups})
+
+
 @contextmanager
-def opened(path: Path) -> Iterator["_File | None"]:
-    """The file, or None if it is not netCDF-4."""
+def _opened(path: Path) -> Iterator[Any]:
     if not path.is_file() or not h5py.is_hdf5(path):
         yield None
         return
@@ -62,29 +80,60 @@ def opened(path: Path) -> Iterator["_File | None"]:
             yield None
             return
         with file:
-            yield _File(file)
+            yield file
 
 
-class _File:
-    def __init__(self, file: Any) -> None:
-        self.file, self.attrs = file, _attributes(file)
+@dataclass(frozen=True)
+class File:
+    attrs: dict[str, Any]
+    arrays: dict[str, "Array"]
+    members: set[str]
 
-    def members(self) -> set[str]:
-        return {*self.file.variables, *self.file.groups}
-
-    def axes(self, name: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
-        if (stored := self.file.variables.get(name)) is None:
+    def array(self, name: str) -> "Array":
+        if name not in self.arrays:
             raise ValueError(f"{name} is lost")
-        count = len(stored.dimensions) - (stored.dtype == "S1")
-        return stored.dimensions[:count], stored.shape[:count]
+        return self.arrays[name]
 
-    def read(self, name: str) -> Coordinate:
-        dims, stored = self.axes(name)[0], _raw(self.file.variables[name])
-        try:
-            values = np.asarray(stored[...])
-        except (OSError, RuntimeError) as error:
-            raise ValueError(f"a chunk of {name} is corrupt") from error
-        return _decoded(Coordinate(dims, values, _attributes(stored)))
+
+@dataclass(frozen=True)
+class Array:
+    dims: tuple[str, ...]
+    shape: Shape
+    chunks: Shape
+    dtype: np.dtype
+    attrs: dict[str, Any]
+    path: Path
+    name: str
+
+    def read(self, box: Box) -> np.ndarray:
+        with _opened(self.path) as file:
+            if file is None or self.name not in file.variables:
+                raise ValueError(f"{self.name} is lost")
+            try:
+                values = np.asarray(_raw(file.variables[self.name])[(*box, ...)])
+            except (OSError, RuntimeError) as error:
+                raise ValueError(f"a chunk of {self.name} is corrupt") from error
+        if self.dtype.kind == "O":
+            values = np.asarray(np.strings.decode(values.view(f"S{values.shape[-1]}")[..., 0], "utf-8"))
+        return values.view(self.dtype) if self.dtype.kind == "c" else values.astype(self.dtype, copy=False)
+
+    def current_attrs(self) -> dict[str, Any] | None:
+        with _opened(self.path) as file:
+            return None if file is None else _attributes(file)
+
+
+def _described(path: Path, variable: Any) -> Array:
+    """The array as it was before `_encoded`."""
+    attrs, dtype, count = _attributes(variable), np.dtype(variable.dtype), len(variable.dimensions)
+    if attrs.pop("_Encoding", None):
+        dtype, count = np.dtype(object), count - 1
+    elif dtype.names == ("r", "i"):
+        dtype = np.dtype(f"c{dtype.itemsize}")
+    elif attrs.pop("dtype", None) == "bool":
+        dtype = np.dtype(bool)
+    chunks = variable.chunking() if isinstance(variable.chunking(), list) else variable.shape
+    dims, shape = variable.dimensions[:count], variable.shape[:count]
+    return Array(dims, shape, tuple(chunks[:count]), dtype, attrs, path, variable.name)
 
 
 def _netcdf_type(file: Any, dtype: np.dtype) -> Any:
@@ -109,17 +158,6 @@ def _encoded(array: Coordinate) -> Coordinate:
     size = min(max(values.itemsize, 4), 8) if values.dtype.kind == "f" else values.itemsize
     kind = f"{values.dtype.kind}{size}"  # the view drops an explicit byte order, as Zarr gives, of which netCDF4 warns
     return Coordinate(array.dims, values.astype(kind, copy=False).view(kind), array.attrs)
-
-
-def _decoded(array: Coordinate) -> Coordinate:
-    values, attrs = array.values, dict(array.attrs)
-    if attrs.pop("_Encoding", None):
-        values = np.asarray(np.strings.decode(values.view(f"S{values.shape[-1]}")[..., 0], "utf-8"))
-    elif values.dtype.names == ("r", "i"):
-        values = values.view(f"c{values.itemsize}")
-    elif attrs.pop("dtype", None) == "bool":
-        values = values.astype(bool)
-    return Coordinate(array.dims, values, attrs)
 
 
 def _raw(variable: Any) -> Any:

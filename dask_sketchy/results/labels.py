@@ -6,6 +6,7 @@ from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, count
 
+from dask_sketchy.results.lazy import with_dims
 from dask_sketchy.storage.axes import Axes, same
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.source import Coordinate, Part
@@ -75,7 +76,7 @@ def _renamed(part: Part, names: Mapping[str, str]) -> Part:
     def new(old: Iterable[str]) -> tuple[str, ...]:
         return tuple(names.get(name, name) for name in old)
 
-    coords = {names.get(name, name): replace(coord, dims=new(coord.dims)) for name, coord in part.coords.items()}
+    coords = {names.get(name, name): with_dims(coord, new(coord.dims)) for name, coord in part.coords.items()}
     return replace(part, dims=new(part.dims), coords=coords)
 
 

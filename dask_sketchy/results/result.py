@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_sketchy.engine.reads import Reads
 from dask_sketchy.operand.preparation import Preparation
-from dask_sketchy.results import dataset, summary
+from dask_sketchy.results import dataset, lazy, summary
 from dask_sketchy.results.labels import Labels
 
 if TYPE_CHECKING:
@@ -75,6 +75,8 @@ class Result:
     _rows_present: int
     _gap_means: np.ndarray | None = None
     """The means that filled the gaps of a matrix that was not centred, and so has no `mean`."""
+    _columns_present: int | None = None
+    """How many columns are not wholly missing. Where it is known, a summary need not read a lazy `Vt` to count them."""
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.U, self.s, self.Vt))
@@ -95,8 +97,9 @@ class Result:
 
         A row of weight √n counts as n rows.
         """
-        is_weighted = self.row_weights is not None and self.settings.get("weights") != "poisson"
-        rows = np.nansum(np.square(self.row_weights)) if is_weighted else self._rows_present  # type: ignore[arg-type]
+        rows: float = self._rows_present
+        if self.row_weights is not None and self.settings.get("weights") != "poisson":
+            rows = sum(np.nansum(np.square(band)) for _, band in lazy.in_bands(self.row_weights))
         return self.s.astype(np.float64) ** 2 / max(rows - 1, 1)
 
     @property
@@ -160,14 +163,30 @@ class Result:
         """
         return dataset.to_xarray(self)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a netCDF file if the name ends in .nc or .nc4, and otherwise a Zarr group.
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Save the result at a path or a URL, as a Zarr group or, if a path ends in .nc or .nc4, as a netCDF file.
 
-        It is written whole or not at all. With `overwrite` it may replace a result, and nothing else.
+        It is written whole or not at all. With `overwrite` it may replace an earlier result, but never anything else.
+        Dask arrays are written a chunk at a time. `storage_options` are passed to fsspec for a URL, and are not saved.
         """
         from dask_sketchy.results.store import save
 
-        save(self, path, overwrite)
+        save(self, path, overwrite, storage_options)
+
+    @property
+    def _along_columns(self) -> Any:
+        """An array that is NaN in the columns that were left out, or None if the result has none."""
+        return self.Vt[0] if self.mean is None and self.Vt is not None else self.mean
+
+    def _count_columns(self) -> int | None:
+        """How many columns are not wholly missing, or None if the result does not tell."""
+        if (along := self._along_columns) is None:
+            return None
+        if lazy.is_lazy(along) and self._columns_present is not None:
+            return self._columns_present
+        return sum(int((~np.isnan(band)).sum()) for _, band in lazy.in_bands(along))
 
     def _preparation(self, new_columns: np.ndarray | None = None) -> Preparation:
         """The preparation that was fitted. It is harmless in the columns that were left out.

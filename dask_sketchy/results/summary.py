@@ -111,11 +111,11 @@ def _axes(dims: Iterable[str], shape: Iterable[int]) -> str:
 
 
 def _left_out(result: "Result") -> dict[str, int | None]:
-    """How many rows and columns. The latter is None if the result holds nothing for each column."""
-    along = result.mean if result.Vt is None else result.Vt[0]
+    """How many rows and columns were left out. The columns are None if the result has no array along them."""
+    columns = result._count_columns()
     return {
         "rows": result.shape[0] - result._rows_present,
-        "columns": None if along is None else int(np.isnan(along).sum()),
+        "columns": None if columns is None else result.shape[1] - columns,
     }
 
 

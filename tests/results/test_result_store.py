@@ -60,7 +60,7 @@ def test_what_xarray_opens_can_be_written_as_netcdf(saved, tmp_path):
 
 
 def test_long_vectors_are_saved_in_several_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_sketchy.results.containers._CHUNK_ENTRIES", 16)
+    monkeypatch.setattr("dask_sketchy.results.lazy.CHUNK_ENTRIES", 16)
     result = sk.svd(decaying((50, 4)), 3)
     result.save(tmp_path / "r")
     assert zarr.open_array(tmp_path / "r" / "U", mode="r").nchunks > 4
