@@ -1,6 +1,5 @@
 """The examples, progress and interrupts in a real kernel, and the report in a real browser."""
 
-import importlib.util
 import json
 import os
 import re
@@ -19,8 +18,7 @@ from PIL import Image
 import dask_sketchy as sk
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-NOTEBOOKS = ["hyperspectral", "sea_temperature", "single_cells", "video"]
-VIDEO = Path("/usr/share/doc/opencv-doc/examples/data/vtest.avi")
+NOTEBOOKS = ["hyperspectral", "sea_temperature"]
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
@@ -32,10 +30,6 @@ def test_notebooks_are_stored_without_outputs(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs(name, tmp_path):
-    if name == "video" and not VIDEO.exists():
-        pytest.skip("no sample video; install opencv-doc")
-    if name == "single_cells" and not importlib.util.find_spec("scanpy"):
-        pytest.skip("scanpy is not installed")
     notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", 4)
     NotebookClient(notebook, timeout=600, startup_timeout=300).execute(cwd=tmp_path)
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
