@@ -32,6 +32,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            filters: ["!^_"]
             show_root_heading: true
             show_root_full_path: false
             show_source: false
