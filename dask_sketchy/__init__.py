@@ -1,4 +1,7 @@
-"""Truncated SVD of matrices too big for memory, from chunked Zarr or HDF5, on Dask."""
+"""The truncated SVD of matrices too big for memory, from chunked Zarr or HDF5, on Dask.
+
+Start with `svd`. The names in `__all__` keep working in later releases, and everything else is internal.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

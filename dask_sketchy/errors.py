@@ -10,11 +10,16 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class DataError(OSError, ValueError):
-    """A file or a chunk that cannot be read. The message names it."""
+    """A file or a chunk cannot be read, and the message names it. This is both an `OSError` and a `ValueError`."""
 
 
 class SketchyWarning(UserWarning):
-    """The result stands, but something about it deserves a look."""
+    """The call gave a result, but something about it should be checked.
+
+    For example, some singular values are not within `tol`, many gaps were filled with means, some chunks were never
+    written, the rows or the order of the files look unintended, a sample may have missed something, or `energy` could
+    not be reached.
+    """
 
 
 def warn(message: str) -> None:

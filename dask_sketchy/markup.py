@@ -15,7 +15,7 @@ _MOST_LINES = 24
 
 
 def escaped(text: object) -> str:
-    """Text that stays text. A notebook would typeset whatever lies between two dollar signs of one element."""
+    """Escape text for HTML. Dollar signs are set apart, or a notebook would typeset what lies between two of them."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
@@ -69,7 +69,7 @@ def columns(heights: Sequence[float]) -> str:
 
 
 def grid(shape: tuple[int, int], blocks: tuple[int, int]) -> str:
-    """A matrix and its chunks, not to scale where a side or a chunk would be too thin to see."""
+    """Draw a matrix's grid of chunks. Sides and chunks that would be too thin to see are drawn thicker."""
     height, width = (max(24, round(96 * (length / max(shape)) ** 0.5)) for length in shape)
     down, across = min(blocks[0], _MOST_LINES, height // 4), min(blocks[1], _MOST_LINES, width // 4)
     lines = [f"M0 {height * i / down:.0f}h{width}" for i in range(down + 1)]

@@ -1,4 +1,4 @@
-"""Numbers and users' text, made fit to show."""
+"""Formatting numbers and users' text for messages and tables."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -19,13 +19,13 @@ def format_bytes(count: float) -> str:
 
 
 def rounded_up(share: float) -> str:
-    """Two digits, and never less than `share`: for advice that must work as it is typed."""
+    """Round up to two digits, so that a suggested value is still large enough when the user types it."""
     unit = 10.0 ** (math.floor(math.log10(share)) - 1)
     return f"{math.ceil(share / unit) * unit:.2g}"
 
 
 def format_share(share: float) -> str:
-    """A percentage, with the digits that tell a small share from none, and a large one from the whole."""
+    """A percentage, with enough digits that a small share does not read as 0%, nor a large one as 100%."""
     if 0 < share < 0.01:
         return f"{100 * share:.2g}%"
     return f"{share:.3%}" if 0.999 < share < 0.999995 else f"{share:.1%}"

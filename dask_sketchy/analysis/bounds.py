@@ -9,7 +9,11 @@ from dask_sketchy.solvers.paper.sizes import Ratio, Ratios, checked_ratios, chec
 
 
 class Constants(NamedTuple):
-    """The theorems' constants. The paper prints C₃ with C₁ where its proof supports only C₁ + 1."""
+    """The constants of Theorems 1 and 2.
+
+    The paper prints C₃ with a factor of C₁, but its proof supports only C₁ + 1. `C3` follows the proof, and
+    `C3_as_printed` follows the paper's statement.
+    """
 
     C1: float
     C2: float
@@ -21,10 +25,22 @@ class Constants(NamedTuple):
 
 @dataclass(frozen=True)
 class Guarantee:
-    """What a theorem says of a run: its error is at most `frobenius` ‖Σ₂‖_F + `spectral` ‖Σ₂‖₂.
+    """What a theorem promises for a run: that the error is at most `frobenius` ‖Σ₂‖_F + `spectral` ‖Σ₂‖₂.
 
-    Σ₂ has the singular values after the r-th. `rows` and `cols` are the sample sizes that the theorem
-    asks for. `unmet` lists the conditions that fail; if there are any, `probability` is 0.
+    Σ₂ holds the singular values beyond the rank.
+
+    Attributes
+    ----------
+    name
+        "Theorem 1" or "Theorem 2".
+    frobenius, spectral
+        The two coefficients of the bound.
+    probability
+        The least probability with which the bound holds. It is 0 if the theorem does not apply.
+    rows, cols
+        How many rows and columns the theorem needs in the sample.
+    unmet
+        The theorem's conditions that fail, in words.
     """
 
     name: str
@@ -37,10 +53,19 @@ class Guarantee:
 
     @property
     def applies(self) -> bool:
+        """Whether all the theorem's conditions hold."""
         return not self.unmet
 
     def bound(self, tail_norm: float, next_singular_value: float) -> float:
-        """The bound, given ‖Σ₂‖_F and ‖Σ₂‖₂. It is infinite if the theorem does not apply."""
+        """Evaluate the bound. It is infinite if the theorem does not apply.
+
+        Parameters
+        ----------
+        tail_norm
+            ‖Σ₂‖_F, the norm of the singular values beyond the rank.
+        next_singular_value
+            ‖Σ₂‖₂, the first singular value beyond the rank.
+        """
         return self.frobenius * tail_norm + self.spectral * next_singular_value if self.applies else math.inf
 
     def __str__(self) -> str:
@@ -53,7 +78,13 @@ class Guarantee:
 
 
 def constants(rank: int, *, p: Ratio, q: Ratio = None, k: int | None = None, s: int | None = None) -> Constants:
-    """C₁(p, k, r), C₂(p, k, r), C(q, s, k), C₃ and C₄. Of a pair of ratios, the smaller counts."""
+    """Compute the theorems' constants C₁(p, k, r), C₂(p, k, r), C(q, s, k), C₃ and C₄.
+
+    Parameters
+    ----------
+    rank, p, q, k, s
+        As for `sketchy_core_svd`. Where p or q is a pair, the smaller of the two shares is used.
+    """
     r = whole_number(rank, "rank")
     k = 4 * r + 1 if k is None else whole_number(k, "k")
     s = 2 * k + 1 if s is None else whole_number(s, "s")
@@ -69,14 +100,32 @@ def constants(rank: int, *, p: Ratio, q: Ratio = None, k: int | None = None, s: 
 
 
 def sample_size(incoherence: float, dimension: int) -> int:
-    """8μ d log d: the lines that the theorems ask for, to see a basis of d columns and incoherence μ."""
+    """How many rows or columns the theorems need in a sample: ⌈8μ d log d⌉.
+
+    Parameters
+    ----------
+    incoherence
+        The incoherence μ of the basis that is sampled, which is at least 1.
+    dimension
+        The number d of vectors in that basis.
+    """
     if positive_number(incoherence, "incoherence") < 1 - 1e-4:  # a measured 1 may be a little less
         raise ValueError(f"incoherence={incoherence} is below 1, which no basis has; measure it with `incoherence`.")
     return math.ceil(8 * incoherence * whole_number(dimension, "dimension") * math.log(dimension))
 
 
 def theorem_1(shape: tuple[int, int], rank: int, *, p: Ratio, mu: float, nu: float, k: int | None = None) -> Guarantee:
-    """The bound on ‖A − QQ*A‖_F and ‖A − APP*‖_F, for Gaussian maps and uniform sampling."""
+    """Apply Theorem 1, which bounds `‖A − QQ*A‖_F` and `‖A − APP*‖_F` for Gaussian maps and uniform sampling.
+
+    Parameters
+    ----------
+    shape
+        The numbers of rows and of columns in the matrix.
+    rank, p, k
+        As for `sketchy_core_svd`.
+    mu, nu
+        The incoherences of the leading left and right singular vectors. `sketch(...).incoherence()` estimates them.
+    """
     shape = checked_shape(shape)
     r, k, _ = whole_sizes(shape, rank, k, None)
     C, needed = constants(r, p=p, k=k), (sample_size(mu, r), sample_size(nu, r))
@@ -100,7 +149,19 @@ def theorem_2(
     k: int | None = None,
     s: int | None = None,
 ) -> Guarantee:
-    """The bound on ‖A − [[Â]]_r‖_F. Its conditions and its probability take in those of Theorem 1."""
+    """Apply Theorem 2, which bounds the Frobenius norm of the final approximation's error.
+
+    Its conditions and its probability include those of Theorem 1.
+
+    Parameters
+    ----------
+    shape, mu, nu
+        As for `theorem_1`.
+    rank, p, q, k, s
+        As for `sketchy_core_svd`.
+    mu_prime, nu_prime
+        The incoherences of Q and P, the bases of the sketches. `sketch(...).incoherence()` measures them.
+    """
     shape = checked_shape(shape)
     r, k, s = whole_sizes(shape, rank, k, s)
     first = theorem_1(shape, r, p=p, mu=mu, nu=nu, k=k)
@@ -115,9 +176,16 @@ def theorem_2(
 def flops(
     shape: tuple[int, int], rank: int, *, p: Ratio = 1.0, q: Ratio = None, k: int | None = None, s: int | None = None
 ) -> dict[str, int]:
-    """The paper's table, step by step, with each O's constant taken as 1. At p = 1 it is SketchySVD's.
+    """Count the operations in each step of SketchyCoreSVD, as the paper's table does, with each constant taken as 1.
 
-    The last step, which multiplies the factors out, is one that no solver takes.
+    The last step, "approximation", multiplies the factors out. No solver here takes it.
+
+    Parameters
+    ----------
+    shape
+        The numbers of rows and of columns in the matrix.
+    rank, p, q, k, s
+        As for `sketchy_core_svd`. With p = 1, the counts are those of SketchySVD.
     """
     M, N = shape = checked_shape(shape)
     r, k, s = whole_sizes(shape, rank, k, s)

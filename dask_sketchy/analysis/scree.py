@@ -29,7 +29,7 @@ class Scree:
     Attributes
     ----------
     errors
-        `errors[r]` is the share of the energy that rank r leaves over, from r = 0 to the largest rank.
+        `errors[r]` is the share of the squared norm that the first r components miss, from r = 0 to the largest rank.
     knee
         The suggested rank.
     result
@@ -46,11 +46,26 @@ class Scree:
 
 
 def scree(source: Any, max_rank: int, **options: Any) -> Scree:
-    """The error at every rank up to `max_rank`, from one run of `svd`, which takes the `options`.
+    """Find the error at every rank up to `max_rank` from one run of `svd`, and suggest a rank.
 
-    The knee is the rank at which the curve, on a log scale, lies furthest below its chord. Make `max_rank`
-    two or three times the rank that you expect; beyond the matrix's shorter side, that side is used.
-    Only the components up to the knee must meet the tolerance, so the others cost no pass and give no warning.
+    The suggestion is the curve's knee: the rank at which the curve, on a log scale, lies furthest below the straight
+    line between its ends. Only the components up to the knee must meet the tolerance, so the others cause no further
+    pass and no warning.
+
+    Parameters
+    ----------
+    source
+        The matrix, as for `svd`.
+    max_rank
+        The largest rank on the curve. Make it two or three times the rank that you expect. It is cut to the length of
+        the matrix's shorter side.
+    **options
+        Further arguments for `svd`, such as `center`.
+
+    Returns
+    -------
+    Scree
+        It has the `errors` by rank, the suggested rank as `knee`, and the `result` at the largest rank.
     """
     matrix = open_matrix(source, options.pop("dataset", None), options.pop("rows", None))
     given = inspect.signature(svd).bind(matrix, curve_rank(matrix, max_rank), **options).arguments
@@ -63,12 +78,12 @@ def scree(source: Any, max_rank: int, **options: Any) -> Scree:
     errors = _errors(result.explained_variance_ratio, result.error)
     knee = find_knee(errors, min(matrix.shape), rounding)
     if knee is None and result.rank < min(matrix.shape):
-        warn(f"The scree curve has no knee up to rank {result.rank}, so that rank is suggested; look further.")
+        warn(f"The scree curve has no knee up to rank {result.rank}, so it is suggested; raise max_rank.")
     return Scree(errors, knee or result.rank, result)
 
 
 def _errors(shares: np.ndarray, error: float) -> np.ndarray:
-    """Summed from the small end, so that the curve keeps its digits where it is far below 1."""
+    """The error at each rank. Summing from the small end keeps the curve accurate where it is far below 1."""
     return np.cumsum([error, *shares[::-1]])[::-1]
 
 
@@ -77,7 +92,7 @@ def curve_rank(matrix: Matrix, max_rank: Any) -> int:
 
 
 def find_knee(errors: np.ndarray, full_rank: int, rounding: float) -> int | None:
-    """Errors count for each direction that is left. Noise is then level, even near the full rank."""
+    """The knee, if there is one. Each error is divided by the directions that remain, which makes noise level."""
     if errors[1] <= rounding:
         return 1
     ranks = np.arange(min(len(errors), full_rank))
@@ -87,12 +102,12 @@ def find_knee(errors: np.ndarray, full_rank: int, rounding: float) -> int | None
 
 
 def svd_at_knee(source: Any, max_rank: int, **options: Any) -> Result:
-    """`svd` at the suggested rank, for no more reading than the curve takes."""
+    """Run `svd` at the suggested rank. It reads no more than the curve itself needs."""
     return _at_knee(scree(source, max_rank, **options))
 
 
 def _at_knee(curve: Scree) -> Result:
-    """The components up to the knee. The spare ones beyond it have no say in whether these have converged."""
+    """Keep the components up to the knee. Only their errors decide whether the result has converged."""
     whole, rank = curve.result, curve.knee
     value_errors = None if whole.value_errors is None else whole.value_errors[:rank]
     return replace(
@@ -109,7 +124,7 @@ def _at_knee(curve: Scree) -> Result:
 
 
 def solve_at_knee(solve: Callable[..., Result], source: Any, max_rank: int, **options: Any) -> Result:
-    """Another solver at the suggested rank. `reads` counts the curve's pass too."""
+    """Run another solver at the suggested rank. `reads` includes what was read for the curve."""
     shared = {name: options[name] for name in ("dtype", "memory", "progress") if name in options}
     curve = scree(source, max_rank, seed=0, **shared)  # one seed, so that a resumed run finds the same rank
     result = solve(source, curve.knee, **options)

@@ -1,4 +1,4 @@
-"""Write an array, a video or a folder of images as Zarr, in tiles or stripes that suit partial reading."""
+"""Write an array, a video or a folder of images as a Zarr store, in chunks that let svd read only a part of it."""
 
 import argparse
 import json
@@ -19,12 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_source_arguments(parser)
     parser.add_argument("out", metavar="OUT.zarr", help="the store to write")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier conversion at OUT.zarr")
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     frames = parser.add_argument_group("videos and images")
     frames.add_argument(
-        "--frames", type=_range, metavar="START:STOP", help="keep these frames: from 0, and without STOP itself"
+        "--frames", type=_range, metavar="START:STOP", help="keep frames START to STOP − 1, counted from 0"
     )
-    frames.add_argument("--downscale", type=_factor, metavar="N", help="average squares of N × N pixels")
+    frames.add_argument(
+        "--downscale", type=_factor, metavar="N", help="shrink each frame by averaging squares of N × N pixels"
+    )
     shades = frames.add_mutually_exclusive_group()
     shades.add_argument("--colour", "--color", action="store_true", help="keep red, green and blue")
     shades.add_argument("--grey", "--gray", action="store_true", help="keep brightness only (the default)")
@@ -32,11 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from dask_sketchy.conversion.convert import convert
-    from dask_sketchy.conversion.frames import Preparation
+    from dask_sketchy.conversion.frames import FrameOptions
     from dask_sketchy.storage.matrix import size_in_words
 
     start, stop = args.frames or (0, None)
-    prepared = args.frames or args.downscale or args.colour
+    changes_frames = args.frames or args.downscale or args.colour
     with _terminate_as_interrupt():
         matrix = convert(
             args.source,
@@ -45,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
             rows=args.rows,
             stack=args.stack,
             storage_options=storage_options(args),
-            preparation=Preparation(start, stop, args.downscale or 1, args.colour) if prepared else None,
+            frame_options=FrameOptions(start, stop, args.downscale or 1, args.colour) if changes_frames else None,
             view=(lambda opened: viewed(opened, args)) if asks_for_view(args) else None,
             overwrite=args.overwrite,
             progress=sys.stderr.isatty(),
@@ -69,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """A batch system ends a job with SIGTERM, which would otherwise leave the draft behind."""
+    """Treat SIGTERM, with which a batch system ends a job, as Ctrl-C, so that the unfinished store is removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -85,10 +87,12 @@ def _range(text: str) -> tuple[int, int | None]:
         start, stop = int(match[1] or 0), int(match[2]) if match[2] else None
         if stop is None or start < stop:
             return start, stop
-    raise argparse.ArgumentTypeError(f"{text!r} is no range of frames; give one such as 100:2300, 100: or :500")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a range of frames; give one such as 100:2300, 100: or :500")
 
 
 def _factor(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is no factor; give a whole number, such as 2 to halve each side")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a valid factor; give a whole number, such as 2 to halve each side"
+        )
     return int(text)

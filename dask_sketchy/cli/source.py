@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dask_sketchy.storage.matrix import Matrix
 
-# The colons within a time of day do not end it.
+# One end of a START:STOP range, up to its colon. The colons within a time of day do not count.
 _LABEL = re.compile(r"(-?\d{1,4}-\d\d?-\d\d?[T ]\d\d?(?::\d\d(?![\d-])){0,2}(?:\.\d+)?|[^:]*):")
 
 
@@ -19,19 +19,25 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "source",
         nargs="+",
         metavar="SOURCE",
-        help="a file, a store or a URL; several, or a pattern, are joined along the first axis",
+        help="a file, a Zarr store or a URL; several files, or those that match a pattern, are joined along their "
+        "first axis",
     )
     add_dataset_argument(parser)
     add_stack_argument(parser)
     parser.add_argument(
-        "--rows", type=_axes, metavar="AXES", help="the axes that form the rows, such as 0,1 or lat,lon"
+        "--rows",
+        type=_axes,
+        metavar="AXES",
+        help="the axes that form the matrix's rows, such as 0,1 or lat,lon; the others form its columns (default: the "
+        "first axis)",
     )
     parser.add_argument(
         "--storage-option",
         "--storage-options",
         action="append",
         metavar="KEY=VALUE",
-        help="an fsspec option for URLs, such as anon=true; or a JSON object of them, or @FILE that holds one",
+        help="an fsspec option for reading URLs, such as anon=true; for several, repeat the flag, or give a JSON "
+        "object or @FILE, a file that holds one",
     )
     add_view_arguments(parser)
 
@@ -41,19 +47,23 @@ def add_dataset_argument(parser: "argparse._ActionsContainer") -> None:
         "--dataset",
         action=_OneOrSeveral,
         metavar="NAME",
-        help="which array, where the file holds several; repeat it to set arrays side by side",
+        help="the array to read, if the file holds several; repeat the flag to set arrays side by side",
     )
 
 
 def add_view_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("a view of the source", "The steps apply in the order written.")
-    group.add_argument("--missing-value", type=_number, metavar="V", help="read this value as missing, before any step")
+    group = parser.add_argument_group(
+        "selecting and transforming the data", "These steps apply in the order written, and never change the source."
+    )
+    group.add_argument(
+        "--missing-value", type=_number, metavar="V", help="treat this value as missing (NaN), before any other step"
+    )
     flags: dict[str, dict[str, Any]] = {
         "--select": {
             "metavar": "AXIS=LABELS",
             "type": _selection,
-            "help": "keep a range, a list or one label, as in time=2000:2010, gene=CD4,CD8A or level=500; "
-            "an axis with no coordinate takes positions",
+            "help": "keep a range, a list or one label of an axis, as in time=2000:2010, gene=CD4,CD8A or level=500; "
+            "if the axis has no coordinate, give positions",
         },
         "--rows-where": {"metavar": "MASK", "help": "keep the rows where this variable of the file is true"},
         "--columns-where": {"metavar": "MASK", "help": "keep the columns where this variable of the file is true"},
@@ -82,7 +92,11 @@ class _Step(argparse.Action):
 
 
 def add_stack_argument(parser: "argparse._ActionsContainer") -> None:
-    parser.add_argument("--stack", action="store_true", help="make each file one step of a new first axis")
+    parser.add_argument(
+        "--stack",
+        action="store_true",
+        help="make each file one step of a new first axis, for files that each hold one snapshot",
+    )
 
 
 def open_source(args: argparse.Namespace) -> "Matrix":
@@ -116,7 +130,7 @@ def viewed(matrix: "Matrix", args: argparse.Namespace) -> "Matrix":
 
 
 def _selected(matrix: "Matrix", key: str, text: str) -> "Matrix":
-    """The coordinate tells whether a word is a number, a date or a name."""
+    """Apply one --select. The type of the axis's coordinate decides whether a word is a number, a date or a name."""
     from dask_sketchy.storage.axes import decoded
     from dask_sketchy.storage.views.steps import selectable
 
@@ -159,7 +173,7 @@ def _number_or_text(text: str) -> int | float | str:
 
 
 def storage_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Parsed here, not by argparse, whose complaints would quote a secret."""
+    """Parse --storage-option. This is not left to argparse, whose error messages would quote a secret."""
     options: dict[str, Any] = {}
     for number, text in enumerate(args.storage_option or (), start=1):
         given = Path(text[1:]).expanduser().read_text("utf-8-sig") if text.startswith("@") else text

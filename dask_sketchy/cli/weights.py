@@ -13,9 +13,14 @@ def add_weight_arguments(parser: "argparse._ActionsContainer") -> None:
         "--weights",
         metavar="coslat|poisson|FILE:VAR",
         help="multiply each column by a weight: coslat is the square root of the cosine of the latitude, poisson "
-        "evens out the noise in counts, and FILE:VAR is a variable in a file, which is matched by its coordinates",
+        "evens out the noise in counts, and FILE:VAR is a variable in a file, which is matched by its coordinates; "
+        "a .npy file works too",
     )
-    parser.add_argument("--row-weights", metavar="FILE:VAR", help="multiply each row by a weight from this variable")
+    parser.add_argument(
+        "--row-weights",
+        metavar="FILE:VAR",
+        help="multiply each row by a weight from this variable, or from a .npy file",
+    )
 
 
 def weight_files(args: argparse.Namespace) -> dict[str, tuple[str, str | None]]:

@@ -35,7 +35,7 @@ def write_matrix(matrix: Matrix, path: Path, *, progress: bool) -> zarr.Array:
 
 
 def _block_shape(source: Source, tile: tuple[int, ...]) -> list[int]:
-    """Whole tiles, so that each is written once; and as far as memory allows, enough to cover a source chunk."""
+    """How much to copy at a time: whole tiles, so that each is written once, covering a source chunk if it fits."""
     chunks = [max(chunk) if isinstance(chunk, tuple) else chunk for chunk in source.chunks or tile]
     counts = [-(-min(chunk, n) // length) for chunk, n, length in zip(chunks, source.shape, tile, strict=True)]
     tile_bytes = math.prod(tile) * source.dtype.itemsize

@@ -7,7 +7,7 @@ from typing import Any
 
 from dask_sketchy.conversion.arrays import write_matrix
 from dask_sketchy.conversion.footage import Footage, Images, Videos
-from dask_sketchy.conversion.frames import Preparation, write_frames
+from dask_sketchy.conversion.frames import FrameOptions, write_frames
 from dask_sketchy.conversion.sparse import write_anndata
 from dask_sketchy.conversion.store import output_at
 from dask_sketchy.storage.formats.detect import media_of
@@ -28,30 +28,30 @@ def convert(
     rows: Rows = None,
     stack: bool = False,
     storage_options: dict[str, Any] | None = None,
-    preparation: Preparation | None = None,
+    frame_options: FrameOptions | None = None,
     view: Callable[[Matrix], Matrix] | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Matrix:
-    """Write `sources` to `out`, whole or not at all, and open it."""
+    """Write `sources` to `out`, and open the new store. A conversion that fails leaves nothing half written."""
     output = output_at(out, overwrite)
     output.check()
     footage = _footage(locate(sources, storage_options))
     if footage and (dataset is not None or rows is not None):
         raise ValueError("--dataset and --rows are for arrays, not videos or images; give --rows to svd instead.")
     if footage and stack:
-        raise ValueError("--stack is for arrays; images and videos always become one frame to a step, so leave it out.")
+        raise ValueError("--stack is for arrays; the frames of images and videos are always stacked, so leave it out.")
     if footage and view:
         raise ValueError("--select and the other steps are for arrays; convert first, and give them to svd.")
     if isinstance(dataset, list):
         raise ValueError("convert writes one array; give one --dataset at a time.")
     write: Callable[..., object]
     if footage:
-        write = partial(write_frames, footage, preparation or Preparation())
+        write = partial(write_frames, footage, frame_options or FrameOptions())
     else:
         # Not `open_matrix`, which would load a sparse matrix that can only be read in order.
         source = open_files(sources, dataset, storage_options, stack=stack)
-        if preparation is not None:
+        if frame_options is not None:
             raise ValueError(
                 f"--frames, --downscale and --colour are for videos and images, not {printable(source.name)}."
             )
@@ -63,7 +63,7 @@ def convert(
             write = partial(write_anndata, source)
         else:
             matrix = Matrix(source, 0 if stack and rows is None else rows)
-            if view:  # this matrix knows its file, in which a mask may be named
+            if view:  # it is opened again, so that a mask can be found by name in the same file
                 matrix = view(open_matrix(list(sources), dataset, rows, storage_options, stack=stack))
             write, rows = partial(write_matrix, matrix), matrix.rows.axes
     with output.writing() as draft:

@@ -59,7 +59,7 @@ class Videos:
                 for count, frame in enumerate(stream.container.decode(stream), start=1):
                     last = max(last, frame.time or 0)
                     yield frame, f"frame {count - 1} of {file.name}"
-                # A file may list frames that it only repeats, so look at where it ended too.
+                # A file may count repeated frames that it does not store, so its last timestamp must be early too.
                 listed = stream.frames
                 if count < listed and last * (stream.average_rate or 0) + 3 < listed:
                     warn(f"{printable(file.name)} lists {listed:,} frames but holds {count:,}; it may be truncated.")
@@ -68,7 +68,11 @@ class Videos:
     def _opened(self, file: Location) -> Iterator[Any]:
         # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
         options = {"protocol_whitelist": "none"}
-        with _blamed(file, "a video"), file.stream() as data, self.av.open(data, "r", options=options) as container:
+        with (
+            _named_in_errors(file, "a video"),
+            file.stream() as data,
+            self.av.open(data, "r", options=options) as container,
+        ):
             if not container.streams.video:
                 raise ValueError("it has no video stream")
             yield container.streams.best("video")
@@ -86,7 +90,7 @@ class Images:
 
     def frames(self, start: int, stop: int | None, colour: bool) -> Iterator[Frame]:
         for file, decode in islice(self._undecoded(), start, stop):
-            with _blamed(file, "an image"):
+            with _named_in_errors(file, "an image"):
                 pixels = decode(colour)
             yield Frame(pixels, file.name)
 
@@ -102,8 +106,8 @@ class Images:
 
 @contextmanager
 def _opened(file: Location) -> Iterator[tuple[list[Decode], set[str]]]:
-    """An image file's frames, and what the user should hear about it."""
-    with _blamed(file, "an image"), file.stream() as data:
+    """Open an image file. It gives a decoder for each frame, and any warnings about the file."""
+    with _named_in_errors(file, "an image"), file.stream() as data:
         is_tiff = data.read(4) in SIGNATURES
         data.seek(0)
         if is_tiff:
@@ -129,7 +133,7 @@ def _pixels(image: Any, page: int, colour: bool) -> np.ndarray:
 
 
 @contextmanager
-def _blamed(file: Location, kind: str) -> Iterator[None]:
+def _named_in_errors(file: Location, kind: str) -> Iterator[None]:
     try:
         yield
     except (DataError, ImportError, Warning):

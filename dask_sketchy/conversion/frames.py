@@ -16,11 +16,11 @@ from dask_sketchy.storage.source import Coordinate
 from dask_sketchy.text import format_shape, printable
 
 GUESSED_FRAMES = 1000
-"""What to cut the tiles for, where a video does not give its length."""
+"""The number of frames that tiles are sized for, if a video does not state its length."""
 
 
 @dataclass(frozen=True)
-class Preparation:
+class FrameOptions:
     """Which frames to keep, and in what form."""
 
     start: int = 0
@@ -29,20 +29,20 @@ class Preparation:
     colour: bool = False
 
 
-def write_frames(footage: Footage, preparation: Preparation, path: Path, *, progress: bool) -> zarr.Array:
+def write_frames(footage: Footage, options: FrameOptions, path: Path, *, progress: bool) -> zarr.Array:
     """Write time × y × x (× channel). Videos misstate their length, so the array grows as frames arrive."""
-    start, stop = preparation.start, preparation.stop
+    start, stop = options.start, options.stop
     expected = len(range(footage.count())[start:stop])
-    frames = _alike(footage.frames(start, stop, preparation.colour))
+    frames = _checked_alike(footage.frames(start, stop, options.colour))
     if (first := next(frames, None)) is None:
         raise ValueError(f"There are no frames from {start} on; choose a range that starts earlier.")
-    data = _create(path, downscaled(first.pixels, preparation.downscale), expected or GUESSED_FRAMES)
+    data = _create(path, downscaled(first.pixels, options.downscale), expected or GUESSED_FRAMES)
     slab = np.empty((data.chunks[0], *data.shape[1:]), data.dtype)
     seconds: list[float | None] = []
     every = itertools.chain([first], frames)
     with tqdm(every, "convert", expected or None, leave=False, unit=" frames", disable=not progress) as bar:
         for frame in bar:
-            slab[len(seconds) % len(slab)] = downscaled(frame.pixels, preparation.downscale)
+            slab[len(seconds) % len(slab)] = downscaled(frame.pixels, options.downscale)
             seconds.append(frame.seconds)
             if len(seconds) % len(slab) == 0:
                 data.append(slab)
@@ -75,7 +75,7 @@ def _create(path: Path, model: np.ndarray, count: int) -> zarr.Array:
     return create_data(path, (0, *model.shape), tile, model.dtype, dims, {})
 
 
-def _alike(frames: Iterable[Frame]) -> Iterator[Frame]:
+def _checked_alike(frames: Iterable[Frame]) -> Iterator[Frame]:
     first = None
     for frame in frames:
         first = first or frame

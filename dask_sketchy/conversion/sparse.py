@@ -36,21 +36,21 @@ def write_anndata(source: SparseSource, path: Path, *, progress: bool) -> None:
             warn(note)
     root = create_root(path, _encoded("anndata", "0.1.0"))
     root.create_group("X", attributes=_encoded("csr_matrix", "0.1.0") | {"shape": list(source.shape)})
-    # Beside the output, since the system's folder for temporary files is often small or in memory.
+    # The file goes beside the output, since the system's folder for temporary files is often small or in memory.
     with TemporaryFile(dir=path) as file:
-        aside = _SetAside(source, file)
+        spilled = _SpilledBatches(source, file)
         with tqdm(desc="read", unit=" values", unit_scale=True, leave=False, disable=not progress) as bar:
             for batch in source.batches():
-                aside.add(batch)
+                spilled.add(batch)
                 bar.update(len(batch[0]))
-        gathered = tqdm(aside.stripes(), desc="write", unit=" stripes", leave=False, disable=not progress)
-        _write_stripes(path, source, int(aside.counts.sum()), gathered)
+        gathered = tqdm(spilled.stripes(), desc="write", unit=" stripes", leave=False, disable=not progress)
+        _write_stripes(path, source, int(spilled.counts.sum()), gathered)
     for axis, dim in enumerate(DIMS):
         table = source.labels.table(axis) if isinstance(source.labels, Names) else {}
         _write_table(root, path, dim, table, source.shape[axis])
 
 
-class _SetAside:
+class _SpilledBatches:
     """Batches in a file, each as its rows, then its columns, then its values."""
 
     def __init__(self, source: SparseSource, file: IO[bytes]) -> None:

@@ -24,7 +24,7 @@ TILES_ALONG_A_SIDE = 64
 SMALLEST_TILE_BYTES = 2**17
 LARGEST_TILE_BYTES = 2**22
 BLOCK_BYTES = 2**28
-"""The most that is held at once on its way to the store."""
+"""The most data that is held in memory at once before it is written."""
 
 
 def output_at(path: str | os.PathLike[str], overwrite: bool) -> Output:
@@ -68,7 +68,7 @@ def create_data(
 
 
 def write_coordinates(path: Path, data: zarr.Array, coordinates: Mapping[str, Coordinate]) -> None:
-    """As xarray would: those that are not named after a dimension are listed in an attribute."""
+    """Write coordinates as xarray would: those that are not named after a dimension are listed in an attribute."""
     storable = {n: c for n, c in coordinates.items() if n != DATA and n.isidentifier() and not n.startswith("__")}
     for name, coordinate in storable.items():
         values = coordinate.values
@@ -105,7 +105,7 @@ def create_array(
 
 
 def _even(length: int, chunk: int) -> int:
-    """The shortest chunk that needs no more of them, since the last is stored at full size."""
+    """Shorten a chunk as far as possible without needing more of them, since the last is stored at full size."""
     return -(-length // -(-length // chunk))
 
 

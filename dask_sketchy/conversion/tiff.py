@@ -20,23 +20,23 @@ LUMA = np.array([19595, 38470, 7471]) / 2**16
 # tifffile's names for the kinds of file that instruments and analysis programs write. Their values are
 # measurements, and a colour table only says how to show them.
 MEASURED = ("imagej", "ome", "shaped", "lsm", "stk", "micromanager", "scanimage", "fluoview", "nih", "geotiff")
-# Given the chance, tifffile opens the other files that these kinds name.
-ALONE = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
+# These kinds of TIFF name other files, which tifffile would otherwise open too.
+ONLY_THIS_FILE = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
 
 
 class Tiff:
     def __init__(self, stream: IO[bytes]) -> None:
         self.tifffile = require("tifffile", "video", "Converting a TIFF file")
-        self.file = self.tifffile.TiffFile(stream, **ALONE)
+        self.file = self.tifffile.TiffFile(stream, **ONLY_THIS_FILE)
         first = self.file.pages.first
         self.measured = np.max(first.bitspersample) > 8 or any(getattr(first, f"is_{kind}", False) for kind in MEASURED)
         self._last: tuple[Any, np.ndarray] = None, np.empty(0)
 
     def frames(self) -> list[Decode]:
-        """Every page in turn, but for thumbnails and masks. Each band of a page is a frame of its own."""
+        """A decoder for each page, except thumbnails and masks. Each band of a page is a frame of its own."""
         self._check_chain()
         file, pages = self.file, list(self.file.pages)
-        # A large stack may have one page, after whose values come those of all its other images.
+        # A large stack may list only its first page. The values of its other images then follow that page's.
         imagej_or_metamorph = len(pages) == 1 and (file.is_imagej or file.is_stk)
         if not imagej_or_metamorph and not any('"truncated": true' in page.keyframe.description for page in pages):
             return [frame for page in pages for frame in self._of(page)]
@@ -46,7 +46,7 @@ class Tiff:
         return frames
 
     def remarks(self, count: int) -> Iterator[str]:
-        """What the file holds that its `count` frames do not show."""
+        """Warnings about scalings that are not applied, and about images that are missing from the `count` found."""
         imagej, gdal = self.file.imagej_metadata or {}, self.file.pages.first.tags.valueof("GDAL_METADATA", "")
         scalings = {
             "ImageJ's calibration": "cf" in imagej,
@@ -119,7 +119,7 @@ class Tiff:
         return np.asarray(pillow.frombytes(mode, samples.shape[1::-1], samples[..., :count].tobytes()).convert("RGB"))
 
     def _shades(self, page: Any, values: np.ndarray, colour: bool) -> np.ndarray:
-        """One band: as it is stored if it was measured, and otherwise as it looks."""
+        """Decode one band. Measurements are kept as they are stored, and a picture is converted to how it looks."""
         values = values.astype(np.uint8) if values.dtype == bool else values
         if page.photometric == self.tifffile.PHOTOMETRIC.PALETTE and (colour or not self.measured):
             return (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)[values]
@@ -133,7 +133,7 @@ class Tiff:
     def _check_chain(self) -> None:
         """Where a file is cut short, tifffile only logs it, and gives the pages before the cut."""
         file, form, count = self.file, self.file.tiff, len(self.file.pages)
-        if (link := file.pages.next_page_offset) is None:  # some kinds of file have their pages worked out
+        if (link := file.pages.next_page_offset) is None:  # tifffile computes the pages of some kinds of file
             return
         file.filehandle.seek(link)
         if file.filehandle.read(form.offsetsize) != bytes(form.offsetsize):
@@ -146,7 +146,7 @@ def _gdal_scales(metadata: str) -> bool:
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """TIFF numbers the eight ways to lay an image down, from 1."""
+    """Undo the rotation or reflection that TIFF's Orientation tag, from 1 to 8, describes."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)
     return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]

@@ -1,8 +1,8 @@
-"""Trees of dataclasses, containers, numbers and arrays, in files that hold no code.
+"""Saving trees of dataclasses, containers, numbers and arrays without pickle, so that loading runs no code.
 
-A file is a zip, which gives each member a checksum: `tree.json`, and the arrays as `0.npy`, `1.npy`, ...
-In the tree, None, booleans, integers and strings stand for themselves, and anything else is a list that
-begins with its kind.
+A file is a zip, which gives each member a checksum. It holds `tree.json`, and the arrays as `0.npy`, `1.npy`, ... In
+the tree, None, booleans, integers and strings stand for themselves, and anything else is a list that begins with its
+kind.
 """
 
 import json
@@ -19,7 +19,7 @@ import numpy as np
 from dask_sketchy.atomic import whole_file
 
 FORMAT_VERSION = 1
-ROUNDING = 256  # in units of an array's precision: what another BLAS may change, and far less than a sign
+ROUNDING = 256  # arrays within this many ε count as equal, since another BLAS may round differently
 _PACKAGE = f"{__name__.partition('.')[0]}."
 _SEQUENCES = {"list": list, "tuple": tuple}
 
@@ -59,7 +59,7 @@ def pack(value: Any) -> Packed:
 
 
 def unpack(packed: Packed, build: Builder | None = None) -> Any:
-    """The value that was packed. `build` makes its records, if `record` alone will not do."""
+    """Restore a packed value. `build` makes each record, and is `record` by default."""
     return _decode(packed.tree, packed.arrays, build or record)
 
 
@@ -125,7 +125,7 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 def record(module: str, name: str, parts: dict[str, Any]) -> Any:
-    """An instance of one of this package's own records, which must still have these fields. New ones need a default."""
+    """Rebuild one of this package's dataclasses or named tuples. A field that was not saved must have a default."""
     ours = module.startswith(_PACKAGE) and "__" not in module
     cls: Any = getattr(import_module(module), name) if ours else None
     if isinstance(cls, type) and issubclass(cls, tuple) and set(getattr(cls, "_fields", ())) == set(parts):

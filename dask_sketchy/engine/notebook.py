@@ -1,4 +1,4 @@
-"""What a run does in a Jupyter kernel: a live bar, and workers that outlast an interrupt."""
+"""Running in Jupyter: a live progress bar, and keeping local workers alive when the kernel is interrupted."""
 
 import html
 import os
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _REFRESH_SECONDS = 0.2
-_QUICK_SECONDS = 2.0  # a run as short as this leaves nothing in a notebook, unless a bar was asked for
+_QUICK_SECONDS = 2.0  # the bar of a shorter run is erased at the end, unless progress=True
 
 
 def in_notebook() -> bool:
@@ -82,6 +82,6 @@ def _client() -> "Client | None":
 def _dashboard_link() -> str | None:
     try:
         link = getattr(_client(), "dashboard_link", None)
-    except KeyError:  # the scheduler serves none
+    except KeyError:  # the scheduler has no dashboard
         return None
     return link if link and link.startswith(("http://", "https://", "/")) else None

@@ -1,4 +1,4 @@
-"""The account of what a run read."""
+"""Counting what a run read."""
 
 from dataclasses import dataclass, field
 from functools import cache
@@ -16,9 +16,19 @@ MAP_SIDE = 512
 
 @dataclass(frozen=True)
 class Reads:
-    """Chunks read (a second reading counts again), the chunks that the array has, and decoded bytes.
+    """What a run read from its source.
 
-    `map` lays the readings of each chunk out as the matrix; beyond 512 chunks a side, it holds means.
+    Attributes
+    ----------
+    chunks
+        How many chunks were read. A chunk that was read twice counts twice.
+    total_chunks
+        How many chunks the array has.
+    bytes
+        The decoded size of what was read.
+    map
+        How often each chunk was read, laid out as the matrix is. Where a side has over 512 chunks, each entry is the
+        mean of several.
     """
 
     chunks: int

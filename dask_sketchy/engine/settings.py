@@ -25,7 +25,7 @@ def current() -> dict[str, Any]:
 
 @contextmanager
 def lent(values: dict[str, Any]) -> Iterator[None]:
-    """Another process's settings, for this thread alone: jobs on one worker share its `dask.config`."""
+    """Use the client's settings in this thread. `dask.config` would not do, since a worker's jobs all share it."""
     token = _lent.set(values)
     try:
         yield

@@ -58,7 +58,7 @@ class TotalsSweep:
         return count_bytes(self.matrix, self.patches)
 
     def counted_in(self, reads: Reads) -> Reads:
-        """Its chunks need not be the view's, so the map shows them spread evenly."""
+        """Add this sweep to `reads`. Its chunks may differ from the view's, so they are spread evenly over the map."""
         share = np.float32(self.chunks / reads.total_chunks)
         return replace(reads, chunks=reads.chunks + self.chunks, bytes=reads.bytes + self.bytes, map=reads.map + share)
 
@@ -69,7 +69,7 @@ def totals_sweeps(matrix: Matrix, limit: int | None) -> list[TotalsSweep]:
 
 
 def knowing(matrix: Matrix, outcomes: Sequence[Outcome[Pieces]]) -> Matrix:
-    """A copy of the matrix that has the totals from its first `totals_sweeps`.
+    """Copy the matrix, and give the copy the row totals that these outcomes of its `totals_sweeps` found.
 
     The user's own matrix never keeps them, since the data may change before the next run.
     """
@@ -92,7 +92,7 @@ class RowTotals:
         self._read: list[TotalsSweep] = []
 
     def find(self, run: Callable[[Sweep[Pieces], list[Patch]], tuple[Outcome[Pieces], Any]]) -> None:
-        """`run` gives a sweep's outcome, and the numbers of the patches that came from a checkpoint."""
+        """Make the sweeps. `run` returns a sweep's outcome, and which of its patches came from a checkpoint."""
         while self.chunks_left:
             first = totals_sweeps(self._known, self._limit)[0]
             outcome, restored = run(first.sweep, first.patches)

@@ -30,7 +30,7 @@ _PACKAGE = "dask_sketchy."
 
 def upgraded_sweep(packed: Packed) -> Packed:
     """A sweep's description in its present form. The fold used to hold the preparation and the probe itself."""
-    if len(packed.tree) > 5:  # the word "tuple", and more than the four old parts
+    if len(packed.tree) > 5:  # an old tree is the word "tuple" and four parts, so this one is current
         return packed
     reader = _OldRecords(range(0))
     *layout, fold = packed.tree
@@ -46,7 +46,7 @@ def upgraded_outcome(packed: Packed, cols: Band) -> Any:
 
 
 class _OldRecords:
-    """Builds records for `unpack`, and keeps what has moved out of them to the sweep or to its outcome."""
+    """Builds records for `unpack`. It collects the fields that now belong to the sweep or its outcome, not the fold."""
 
     def __init__(self, cols: Band) -> None:
         self.cols, self.preparation = cols, Preparation()

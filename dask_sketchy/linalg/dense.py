@@ -10,8 +10,9 @@ from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.linalg.threads import WORTH_A_THREAD, shared_out
 
 PIECE = 2**18  # entries that a core keeps in cache
-SQUARE = 128  # lines each way of a piece that BLAS multiplies where it lies,
-VERY_NARROW = 24  # if the other factor has no more columns than this
+# BLAS multiplies a SQUARE × SQUARE piece without copying it, if the other factor has at most VERY_NARROW columns.
+SQUARE = 128
+VERY_NARROW = 24
 MOST_SPANS = 16
 SMALL_ENOUGH_TO_FORM = 2**20  # entries of a sparse matrix that take no time to make dense
 
@@ -29,13 +30,13 @@ def eps(dtype: np.dtype) -> float:
 
 
 def pieces(length: int, breadth: int, least: int = 256) -> Iterator[slice]:
-    """Runs of range(length) whose lines, each of `breadth` entries, fit in cache."""
+    """Cut `length` lines, each of `breadth` entries, into slices that fit in cache."""
     step = max(least, PIECE // max(breadth, 1))
     return (slice(start, start + step) for start in range(0, length, step))
 
 
 def spans(length: int, breadth: int) -> list[slice]:
-    """A few runs of range(length), each of enough entries to be worth a thread."""
+    """Cut `length` lines, each of `breadth` entries, into a few slices that are each worth a thread."""
     count = max(1, min(MOST_SPANS, length, length * breadth // WORTH_A_THREAD))
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 
@@ -101,7 +102,7 @@ def _sum_of_squares(A: np.ndarray) -> float:
 
 
 def column_norms(A: np.ndarray) -> np.ndarray:
-    """In double precision."""
+    """The norm of each column, in double precision."""
     scale = unit_scale(norm(A), A.dtype) if A.dtype == double(A.dtype) else 1.0
     total = np.zeros(A.shape[1])
     for rows in pieces(len(A), A.shape[1], least=1):

@@ -26,7 +26,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, Y: np.ndarray) -> "Basis":
-        """Y is overwritten."""
+        """A basis of Y's columns. Y is overwritten."""
         return cls(*orthonormalise(Y))
 
     def times(self, W: np.ndarray) -> np.ndarray:
@@ -50,10 +50,11 @@ class Basis(NamedTuple):
 
 
 def dithered(Y: np.ndarray) -> np.ndarray:
-    """Y with each entry moved by a few roundings, in place.
+    """Add noise of a few ε to each entry of Y, in place.
 
-    If Y lacks full rank, QR makes up the other directions. Where rows repeat, as in a constant matrix, it
-    makes up unit vectors, which a core sample misses, and those rows are lost. Noise is spread over all rows.
+    If Y lacks full rank, QR invents the missing directions. Where rows repeat, as in a constant matrix, it invents
+    unit vectors, which a core sample misses, and those rows are then lost. With noise, the invented directions are
+    spread over all the rows.
     """
     period = min(len(Y), 1021 + Y.shape[1])
     noise = 1 + 4 * eps(Y.dtype) * signs(0, np.arange(period), Y.shape[1], np.finfo(Y.dtype).dtype)
@@ -69,14 +70,14 @@ def truncate(Q: Basis, C: np.ndarray, P: Basis, rank: int) -> Factors:
 
 
 def pseudo_inverse(B: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """A direction that the sample barely sees is rounding noise at the precision of `dtype`: drop it."""
+    """B†, without the directions that are so weak in B that they are rounding error at the precision of `dtype`."""
     return np.linalg.pinv(B, rcond=10 * eps(dtype))
 
 
 def estimated_norm(factors: Factors, seen: float, seen_of_fit: float) -> float:
-    """‖A‖_F, from estimates of it and of ‖Â‖_F by one sample.
+    """Estimate ‖A‖_F, given one sample's estimates of ‖A‖_F and of ‖Â‖_F.
 
-    ‖Â‖_F is known, so only the difference of the squares is left to chance.
+    ‖Â‖_F is known exactly, so the sample need only estimate the difference of the two squares.
     """
     sizes = np.array([norm(factors.s), seen, seen_of_fit])
     unit = sizes.max() or 1.0

@@ -60,7 +60,7 @@ class RandomMap:
         return indices if self.sample is None else indices[self.sample.contains(indices)]
 
     def times(self, B: np.ndarray) -> np.ndarray:
-        """atᵀ B, over the support: the size × n product with a length × n matrix, in pieces."""
+        """The size × n product of the map with B, which is length × n. It is computed in pieces."""
         indices = self.support()
         product = np.zeros((self.size, B.shape[1]), np.result_type(B, np.float64))
         for run in pieces(len(indices), self.size, least=1024):

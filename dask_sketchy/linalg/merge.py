@@ -1,4 +1,4 @@
-"""The leading part of a short, wide matrix S that is given as parts stacked on one another.
+"""The truncated SVD of a short, wide matrix S that is given as parts stacked on one another.
 
 S may be as long as a video frame, so it is never formed: each step takes a few columns at a time.
 """
@@ -15,7 +15,7 @@ from dask_sketchy.linalg.dense import adjoint, double, eps, norm, pieces, spans,
 from dask_sketchy.linalg.threads import for_each, shared_out
 
 Parts = list[np.ndarray]
-SMALL = 2**19  # entries of an S so small that care costs nothing
+SMALL = 2**19  # with no more entries than this, S is so small that the more accurate method is used
 Known = Sequence[np.ndarray | None]
 """For the first parts: their singular values, where their rows are known to be orthogonal."""
 
@@ -51,8 +51,8 @@ def project(parts: Parts, W: np.ndarray, out: np.ndarray | None = None) -> np.nd
 def left_svd(parts: Parts, size: float, keep: int | None = None, known: Known = ()) -> tuple[np.ndarray, np.ndarray]:
     """S's left singular vectors and values, in double precision.
 
-    The Gram matrix SS* is quick, but drowns values below √ε of the largest. It is used where the energy
-    beyond the first `keep` stands well clear of its rounding. With no `keep`, every value is accurate.
+    The Gram matrix SS* is quick, but loses values below √ε of the largest. It is used where the energy
+    beyond the first `keep` is well above its rounding error. With no `keep`, every value is accurate.
     """
     dtype, precise = parts[0].dtype, double(parts[0].dtype)
     small = sum(part.size for part in parts) <= SMALL

@@ -35,7 +35,7 @@ class CholeskyStep(NamedTuple):
 
 
 def cholesky_step(Y: np.ndarray) -> CholeskyStep | None:
-    """None if Y is not tall, or is too near to lacking full rank."""
+    """Take one step of Cholesky QR. It returns None if Y is not tall, or nearly lacks full rank."""
     m, k = Y.shape
     if m <= 2 * k:
         return None
@@ -64,7 +64,7 @@ def orthonormal(Y: np.ndarray) -> np.ndarray:
 
 
 def made_orthonormal(U: np.ndarray) -> np.ndarray:
-    """Singular vectors as they are, or with those of null singular values replaced by orthonormal ones."""
+    """Return U if it is orthonormal. Otherwise replace the vectors of zero singular values with orthonormal ones."""
     if np.abs(gram(U) - np.eye(U.shape[1])).max(initial=0) < 100 * eps(U.dtype):
         return U
     Q, R = scipy.linalg.qr(U, mode="economic", check_finite=False)

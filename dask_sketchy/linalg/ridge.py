@@ -12,9 +12,10 @@ ROUNDS = 32  # beyond this many blocks, each round of the greedy choice takes se
 
 
 def choose_blocks(blocks: list[np.ndarray], worth: np.ndarray, count: int) -> np.ndarray:
-    """Greedily, the `count` blocks of L's columns that best explain the first coefficients.
+    """Choose, greedily, the `count` blocks of L's columns that best predict the leading coefficients.
 
-    `worth` is the energy of each of those. A block's gain is the part of it that only that block reveals.
+    `worth` is the energy of each of those coefficients. A block's gain is how much of that energy it explains beyond
+    what the blocks already chosen do.
     """
     K = len(blocks[0])
     height = min(K, max(block.shape[1] for block in blocks))
@@ -38,7 +39,7 @@ def choose_blocks(blocks: list[np.ndarray], worth: np.ndarray, count: int) -> np
 
 def _gains(X: np.ndarray, target: np.ndarray) -> np.ndarray:
     C = X @ X.conj().swapaxes(1, 2)
-    noise = 1 + 1e-12 * np.trace(C, axis1=1, axis2=2).real  # never lost to rounding
+    noise = 1 + 1e-12 * np.trace(C, axis1=1, axis2=2).real  # raised so that rounding cannot lose it
     seen = X @ target
     explained = np.linalg.solve(C + noise[:, None, None] * np.eye(C.shape[1]), seen)
     return np.sum(seen.conj() * explained, axis=(1, 2)).real
@@ -51,7 +52,7 @@ def ridge(L: np.ndarray) -> np.ndarray:
 
 
 def fill_gaps(A: np.ndarray, gaps: np.ndarray, L: np.ndarray) -> None:
-    """Put into each gap what its row's other entries lead one to expect there. The gaps' values are ignored."""
+    """Fill each gap with its expected value, given the other entries of its row. What the gaps held is ignored."""
     rows = np.flatnonzero(gaps.any(axis=1))
     for some in pieces(len(rows), max(A.shape[1], len(L) ** 2), least=64):
         part, holes = A[rows[some]], gaps[rows[some]]

@@ -12,15 +12,15 @@ from dask_sketchy.linalg.merge import compress
 from dask_sketchy.linalg.qr import cholesky_step, orthonormal, orthonormalise
 from dask_sketchy.linalg.random import normal
 
-BLUR = 0.01  # the share of random directions in Ω, through which anything large and unforeseen shows
+RANDOM_SHARE = 0.01  # how much randomness is mixed into Ω, so that a large component outside V still shows
 CANCELLATION = 2000  # ‖A‖² − ‖B‖² is trusted down to this many ε of ‖A‖², which leaves it three digits
 
 
 class Guide(NamedTuple):
     """What is known of the whole matrix's right singular vectors.
 
-    Omega (N × k) is what stripes are multiplied by, and V the orthonormal estimate that it came from. A
-    stripe that shows a singular value above `surprise` outside V gets a second look.
+    Stripes are multiplied by Omega (N × k), which is made from V, an orthonormal estimate of those vectors. If a
+    stripe has a singular value above `surprise` outside V, it is projected again on more directions.
     """
 
     Omega: np.ndarray
@@ -29,14 +29,15 @@ class Guide(NamedTuple):
 
     @classmethod
     def blind(cls, key: int, N: int, k: int, dtype: np.dtype) -> "Guide":
+        """A guide of random directions alone, for when nothing is known yet."""
         return cls(_random_directions(key, N, k, dtype), np.zeros((N, 0), dtype), 0.0)
 
     @classmethod
     def towards(cls, B: np.ndarray, key: int, k: int, surprise: float) -> "Guide":
-        """From the rows of B, of which there may be fewer than k."""
+        """A guide towards the rows of B. If there are fewer than k, random directions make up the rest."""
         V = orthonormal(adjoint(B).copy()) if len(B) else adjoint(B)
         Omega = _random_directions(key, len(V), k, V.dtype)
-        Omega[:, : V.shape[1]] *= BLUR
+        Omega[:, : V.shape[1]] *= RANDOM_SHARE
         Omega[:, : V.shape[1]] += V
         return cls(Omega, V, surprise)
 
@@ -86,7 +87,7 @@ def projection_residual(
 
 
 def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int, Theta: np.ndarray) -> Projection:
-    """Project A on the span of AΩ, and on more if the stripe holds a surprise. `size` is ‖A‖_F."""
+    """Project A on the span of AΩ, and on more if A has a large component outside the guide. `size` is ‖A‖_F."""
     first = Projection.of(A, times(A, guide.Omega), Theta)
     if guide.Omega.shape[1] >= A.shape[1]:
         return first
@@ -94,7 +95,7 @@ def project_stripe(A: np.ndarray, size: float, guide: Guide, key: int, Theta: np
     enough = max(guide.surprise, 30 * eps(A.dtype) * size)
     if norm(novel) <= enough:
         return first
-    # Stripes that are read blind guide all the others, so they are worth a wider second look.
+    # The first stripes have no guide, and guide all the others, so they get more further directions.
     more = min(int(guide.Omega.shape[1] * (1 / 2 if guide.V.size else 3 / 4)), len(novel) - 1)
     leading = compress([novel], more, norm(novel)).B
     if norm(leading[0]) <= enough:

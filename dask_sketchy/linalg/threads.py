@@ -1,4 +1,4 @@
-"""Who uses the cores. Tasks do, so BLAS gets one thread; a long kernel may borrow those that have no task."""
+"""Sharing the cores. Tasks run in parallel, so BLAS gets one thread, and a long kernel may borrow idle cores."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ _lock = threading.Lock()
 
 
 class _Libraries(NamedTuple):
-    """The libraries that have threads, by how far a limit on them reaches."""
+    """The threaded libraries, split by whether a limit on them applies to the whole process or to one thread."""
 
     of_process: ThreadpoolController
     of_thread: ThreadpoolController
@@ -28,7 +28,7 @@ class _Libraries(NamedTuple):
 
 @cache  # listing them takes longer than a small SVD
 def _libraries() -> _Libraries:
-    """The reach of a BLAS's limit depends on its build and on threadpoolctl's release, so it is tried out."""
+    """Find each library's kind by trying a limit, since it depends on the build and on threadpoolctl's release."""
     every = ThreadpoolController()
     with every.limit(limits=1), ThreadPoolExecutor(1) as other:
         seen = zip(every.info(), other.submit(every.info).result(), strict=True)
@@ -73,7 +73,7 @@ def one_thread(api: str | None = "blas") -> AbstractContextManager[Any]:
 
     It holds from the call to the block's end. A thread that will be discarded needs no block for its own pools.
     """
-    with _lock:  # or one thread's trial could be taken for the state to restore
+    with _lock:  # otherwise the limit that `_libraries` tries could be saved as the state to restore
         of_thread = _libraries().of_thread
     limits = ExitStack()
     limits.callback(of_thread.limit(limits=1).restore_original_limits)
@@ -89,7 +89,7 @@ def allow_cores(count: Callable[[], int] | None) -> None:
 
 @contextmanager
 def with_cores(count: int) -> Iterator[None]:
-    """For algebra between sweeps. BLAS's own threads would go on spinning into the next one."""
+    """Allow `count` cores between sweeps. BLAS's own threads are not used, as they would spin on into the next."""
     earlier = getattr(_this_thread, "cores", None)
     allow_cores(lambda: count)
     try:
@@ -110,6 +110,6 @@ def shared_out(work: Callable[[Item], Answer], items: Sequence[Item]) -> Iterato
 
 
 def for_each(work: Callable[[Item], object], items: Sequence[Item], entries: int) -> None:
-    """Shared out, if the work writes enough `entries` in all."""
+    """Do the work on each item: in parallel if it writes enough `entries` in all, and otherwise in this thread."""
     for _ in shared_out(work, items) if entries >= WORTH_A_THREAD else map(work, items):
         pass

@@ -11,13 +11,13 @@ from dask_sketchy.linalg.accuracy import DEFAULT_TOL, rounding_errors
 from dask_sketchy.linalg.dense import double, eps
 from dask_sketchy.results.result import Result
 
-MANY_GAPS = 0.05  # of the entries
+MANY_GAPS = 0.05  # filling more than this share of the entries with means earns a warning
 
 
 def warn_of_doubts(result: Result, limit: str | None, passes: float, judged: int | None = None) -> None:
-    """`limit` is what ended the run early, "passes" or "memory", after so many `passes`.
+    """Warn of each shortfall. `limit` is what ended the run early, "passes" or "memory", if anything did.
 
-    With `judged`, only the errors of so many leading components count.
+    If `judged` is given, only that many leading components must meet the tolerance.
     """
     if judged and result.value_errors is not None:
         errors = result.value_errors[:judged]
@@ -33,7 +33,7 @@ def _doubts(result: Result, limit: str | None, passes: float) -> Iterator[str]:
     if asked["energy"] and result.error > max(1 - asked["energy"], (100 * eps(dtype)) ** 2) * (1 + 1e-9):
         yield (
             f"energy={asked['energy']:g} is out of reach: the best found, of rank {result.rank}, keeps "
-            f"{1 - result.error:.4g}. {remedy} Or give a rank."
+            f"{1 - result.error:.4g} of the squared norm. {remedy} Or give a rank."
         )
     elif result.value_errors is None:
         # No value can be further off than the norm of what the whole fit misses.
@@ -61,14 +61,14 @@ def _remedy(limit: str | None, read: float | None, passes: float) -> str:
     if limit == "memory":
         return "There was no room in memory for the passes that it needs. Raise `memory`, or lower the rank."
     if read is not None and read >= passes + 2:
-        return f"The run stopped after {passes:.3g} passes, which is the most that any makes. Raise `tol`."
+        return f"The run stopped after {passes:.3g} passes, the most that any run makes. Raise `tol`."
     if read is not None:
         return f"read={read:g} allows no further pass. Raise `read`, or leave it out."
     return f"The run stopped after {passes:.3g} passes. Raise `read` to allow more, or raise `tol`."
 
 
 def _listed(indices: np.ndarray) -> str:
-    """Such as "components 2 and 5 to 9 (counted from 0)"."""
+    """Name some components in words, such as "components 2 and 5 to 9 (counted from 0)"."""
     runs = [[i for _, i in run] for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0])]
     names = [name for run in runs for name in (map(str, run) if len(run) < 3 else [f"{run[0]} to {run[-1]}"])]
     names = names if len(names) <= 6 else [*names[:5], "others"]

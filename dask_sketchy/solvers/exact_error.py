@@ -27,7 +27,7 @@ from dask_sketchy.text import format_shape
 
 @dataclass(frozen=True)
 class ResidualFold:
-    """‖A − LR‖_F. The difference is formed, so that nothing cancels."""
+    """Sums ‖A − LR‖_F. It forms the difference, since subtracting squared norms would lose a small error."""
 
     L: np.ndarray
     R: np.ndarray
@@ -56,11 +56,22 @@ def exact_error(
     progress: Progress = None,
     checkpoint: Checkpoint = None,
 ) -> float:
-    """‖A − Â‖²_F / ‖A‖²_F, measured in one pass: the number that `result.error` holds or estimates.
+    """Measure a result's squared relative error, ‖A − Â‖²_F / ‖A‖²_F, in one pass over the data.
 
-    A is centred, scaled and weighted as it was for the result; a pass comes first if that needs means
-    which the result does not hold. With the vectors of one side only, Â is A's projection on them.
-    With missing="fit", only the entries that are present count. A labelled source is matched by its labels.
+    This is the number that `result.error` holds or estimates. A is centred, scaled and weighted as it was for the
+    result, which takes one more pass if the result lacks the means. If the result has the vectors of one side only, Â
+    is the projection of A on them. With missing="fit", only the entries that are present count.
+
+    Parameters
+    ----------
+    source
+        The data that the result was computed from. A labelled source is matched to the result by its labels.
+    result
+        What a solver or `load` returned.
+    dtype
+        The precision to compute in. By default it is the higher of the data's and the result's.
+    memory, progress, checkpoint
+        As for `svd`.
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; give what a solver or `load` returned.")
@@ -101,7 +112,7 @@ def matrix_of(source: Any, result: Result) -> Matrix:
             f"The result is of a {format_shape(result.shape)} matrix, but {matrix.name} is "
             f"{format_shape(matrix.shape)}; open it with the same dataset and rows."
         )
-    # A side of which the result holds nothing may have other labels, as held-out samples do.
+    # A side for which the result has no vectors or statistics need not match, so held-out samples can be measured.
     held = (result.U, result.row_weights), (result.Vt, result.mean, result.scale, result.weights)
     rows, cols = (any(values is not None for values in side) for side in held)
     try:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.results.labels import Labels
-from dask_sketchy.storage.axes import Axes, align, axis_names, counts_time, in_units_of, same
+from dask_sketchy.storage.axes import Axes, align, axis_names, counts_time, in_units_of, mismatch, same
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.source import Box, Coordinate, Part, Reader
 from dask_sketchy.storage.views.base import Viewed
 from dask_sketchy.storage.views.gather import compact
 from dask_sketchy.storage.views.selection import Selection
-from dask_sketchy.text import format_shape, printable
+from dask_sketchy.text import format_shape
 
 
 def has_names(labelled: Labels | Axes | Part) -> bool:
@@ -33,7 +33,7 @@ def side_of(labelled: Labels | Axes | Part, axes: Sequence[int] | None = None, n
 
 
 def oriented(matrix: Matrix, fitted: Labels, steps: Sequence[Mapping[str, Any]] = ()) -> Matrix:
-    """The matrix with the columns that the fit had, unless the user chose its rows. The other axes are rows.
+    """Choose the matrix's rows so that its columns are the axes that were fitted, unless the user chose the rows.
 
     `steps` are those of the fit's view, which may have dropped some axes.
     """
@@ -56,7 +56,7 @@ def oriented(matrix: Matrix, fitted: Labels, steps: Sequence[Mapping[str, Any]] 
 
 
 def column_positions(own: Labels, fitted: Labels, name: str = "the fit") -> np.ndarray:
-    """For each column of the fit, its number among these. Datasets side by side go by their names."""
+    """Find each of the fit's columns among those of `own`. Datasets that stand side by side are matched by name."""
     if not own.datasets or not fitted.datasets:
         given, wanted = side_of(own, own.cols), side_of(fitted, fitted.cols, name)
         if not (own.datasets or fitted.datasets) or _is_anonymous(wanted if own.datasets else given):
@@ -65,14 +65,14 @@ def column_positions(own: Labels, fitted: Labels, name: str = "the fit") -> np.n
     for part in fitted.parts:
         if (ours := parts.get(part.name)) is None:
             held = [", ".join(part.name for part in labels.datasets) or "one array" for labels in (fitted, own)]
-            raise _refusal(f"There is {held[0]} in {name}, but {held[1]} in {own.name}.")
+            raise mismatch(f"There is {held[0]} in {name}, but {held[1]} in {own.name}.")
         given, wanted = (side_of(side, name=f"{side.name} in {of}") for side, of in ((ours, own.name), (part, name)))
         found.append(ours.start + positions(given, wanted))
     return np.concatenate(found)
 
 
 def narrowed(matrix: Matrix, columns: np.ndarray) -> Matrix:
-    """Without the positions along each column axis that hold none of these columns, so that less is read."""
+    """Drop the positions along each column axis that hold none of these columns, so that less is read."""
     if len(columns) == matrix.shape[1]:
         return matrix
     along: dict[str, list[np.ndarray]] = {}
@@ -86,7 +86,7 @@ def narrowed(matrix: Matrix, columns: np.ndarray) -> Matrix:
 
 
 def goes_by_position(given: Axes, wanted: Axes) -> bool:
-    """Whether one of them has no labels by which it could be matched to the other."""
+    """Whether the two must be matched by position, because one of them has no usable labels."""
     if not given.dims or not wanted.dims:
         return True
     return not set(given.dims) & set(wanted.dims) and any(map(_is_anonymous, (given, wanted)))
@@ -102,18 +102,18 @@ def positions(given: Axes, wanted: Axes, *, broadcast: bool = False) -> np.ndarr
         if math.prod(given.shape) != math.prod(wanted.shape) or (
             min(map(len, lengths)) > 1 and lengths[0] != lengths[1]
         ):
-            raise _refusal(
+            raise mismatch(
                 f"Axes of {format_shape(given.shape)} in {given.name} do not match those of "
-                f"{format_shape(wanted.shape)} in {wanted.name}, and there are no labels to go by."
+                f"{format_shape(wanted.shape)} in {wanted.name}, and there are no labels to match them by."
             )
         return np.arange(math.prod(wanted.shape))
     found = _along_each_axis(given, wanted)
     for axis, dim in enumerate(wanted.dims or ()):
         if not broadcast and wanted.shape[axis] > 1 and all(index.shape[axis] == 1 for index in found):
-            raise _refusal(f"Axis {dim!r} of {wanted.name} has no match in {given.name}, which has {given.dims}.")
+            raise mismatch(f"Axis {dim!r} of {wanted.name} has no match in {given.name}, which has {given.dims}.")
     flat = np.broadcast_to(np.ravel_multi_index(found, given.shape), wanted.shape).ravel()
     if not broadcast and np.bincount(flat).max() > 1:
-        raise _refusal(f"The labels along {wanted.dims} of {wanted.name} repeat, and do not match {given.name}.")
+        raise mismatch(f"The labels along {wanted.dims} of {wanted.name} repeat, and do not match {given.name}.")
     return flat
 
 
@@ -135,7 +135,7 @@ def laid_out_as(matrix: Matrix, fitted: Labels, sides: tuple[bool, bool] = (True
             picks |= {names[axis]: index.ravel() for axis, index in found}
             orders[side] = tuple(map(own.dims.index, wanted.dims or ()))
         else:
-            raise _refusal(f"The entries along {given.dims} of {given.name} are not in the order of {wanted.dims}.")
+            raise mismatch(f"The entries along {given.dims} of {given.name} are not in the order of {wanted.dims}.")
     if picks:
         source = Selection(matrix.source, own.rows, {name: compact(index) for name, index in picks.items()})
         matrix = Matrix(source, own.rows)
@@ -173,7 +173,7 @@ class _Rearranged(Viewed):
 
 
 def _is_anonymous(axes: Axes) -> bool:
-    """A flat axis with no coordinate tells nothing, and nor do the names that xarray and netCDF make up."""
+    """Whether the labels say nothing: one axis with no coordinate, or only names that xarray or netCDF made up."""
     made_up = all(re.fullmatch(r"(phony_)?dim_\d+", dim) for dim in axes.dims or ())
     return not axes.coords and (len(axes.shape) == 1 or made_up)
 
@@ -188,7 +188,7 @@ def _along_each_axis(given: Axes, wanted: Axes) -> tuple[np.ndarray, ...]:
         if name in wanted.coords and not set(coord.dims) <= indexed:
             picked = coord.values[tuple(found[dim] for dim in coord.dims)]
             if not _agree(replace(coord, values=picked), spread(wanted.coords[name], wanted)):
-                raise _refusal(
+                raise mismatch(
                     f"Coordinate {name!r}, along {coord.dims}, has other values in {given.name} than in {wanted.name}."
                 )
     return tuple(found.values())
@@ -204,7 +204,7 @@ def _along(given: Axes, wanted: Axes, dim: str) -> np.ndarray:
     if not shared and ours[dim] == 1 and dim not in theirs:
         return np.zeros([1] * len(theirs), np.intp)
     if not shared:
-        raise _refusal(
+        raise mismatch(
             f"Axis {dim!r} has length {ours[dim]} in {given.name} and {theirs[dim]} in {wanted.name}, and no "
             "coordinate to match them by."
             if dim in theirs
@@ -214,7 +214,7 @@ def _along(given: Axes, wanted: Axes, dim: str) -> np.ndarray:
     try:
         return _looked_up([given.coords[name] for name in names], [spread(wanted.coords[n], wanted) for n in names])
     except ValueError as error:
-        raise _refusal(f"Axis {dim!r} of {given.name} does not match that of {wanted.name}: {error}.") from None
+        raise mismatch(f"Axis {dim!r} of {given.name} does not match that of {wanted.name}: {error}.") from None
 
 
 def _looked_up(given: list[Coordinate], wanted: list[Coordinate]) -> np.ndarray:
@@ -238,7 +238,7 @@ def _looked_up(given: list[Coordinate], wanted: list[Coordinate]) -> np.ndarray:
 
 
 def spread(coord: Coordinate, axes: Axes) -> Coordinate:
-    """The coordinate with one axis for each of these, of length 1 where it does not vary."""
+    """Reshape a coordinate so that it broadcasts against these axes."""
     dims = axes.dims or ()
     values = coord.values.transpose([coord.dims.index(dim) for dim in dims if dim in coord.dims])
     return Coordinate(dims, values[tuple(slice(None) if dim in coord.dims else None for dim in dims)], coord.attrs)
@@ -247,7 +247,3 @@ def spread(coord: Coordinate, axes: Axes) -> Coordinate:
 def _agree(first: Coordinate, second: Coordinate) -> bool:
     a, b = np.broadcast_arrays(first.values, second.values)
     return same(Coordinate((), a.ravel(), first.attrs), Coordinate((), b.ravel(), second.attrs))
-
-
-def _refusal(message: str) -> ValueError:
-    return ValueError(printable(message))

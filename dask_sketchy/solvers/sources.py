@@ -1,4 +1,4 @@
-"""Opening a source as a fit saw its own: through the same view, and with the same columns."""
+"""Opening a source in the way that a fit's source was opened: through the same view, and with the same columns."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ SELECTIONS, CHANGES_OF_VALUES = ("isel", "sel"), ("normalize", "log1p")
 
 
 def opened(source: Any, fitted: Labels, steps: Sequence[Step], dataset: Any = None, **options: Any) -> Matrix:
-    """The source, with the fit's datasets unless `dataset` or the source itself settles which to use."""
+    """Open the source, choosing the datasets that were fitted unless `dataset` or the source itself decides."""
     holds_several = not hasattr(source, "shape") or hasattr(type(source), "obs_names")  # AnnData has a shape too
     may_choose = dataset is None and holds_several
     if (several := _of_kind(steps, "datasets")) and (may_choose or isinstance(dataset, list)):
@@ -47,7 +47,7 @@ def _preferring(source: Any, wanted: str, options: dict[str, Any]) -> Matrix:
 
 
 def _side_by_side(source: Any, names: list[str], fitted: Labels, rows: list[int], options: dict[str, Any]) -> Matrix:
-    """The rows go by name if they can, since this source may have its axes in another order."""
+    """Open several datasets. The row axes are chosen by name if possible, since their order may differ here."""
     dims, wanted = open_matrix(source, names[0], **options).source.dims or (), fitted.dims_of(fitted.rows)
     return open_matrix(
         source, names, wanted if len(wanted) == len(rows) and set(wanted) < set(dims) else rows, **options
@@ -55,7 +55,7 @@ def _side_by_side(source: Any, names: list[str], fitted: Labels, rows: list[int]
 
 
 def same_view(matrix: Matrix, fitted: Labels, steps: Sequence[Step]) -> Matrix:
-    """The matrix after all the fit's steps. One that was cut to the fit's shape by other means is left as it is."""
+    """Apply the fit's steps to the matrix. One that already has the fit's shape by other means is left as it is."""
     if not matrix.source.steps and matrix.source.shape == fitted.shape:  # the result knows which axes were its rows
         matrix = matrix.with_rows(None)
     matrix = oriented(matrix, fitted, steps)
@@ -76,19 +76,19 @@ def same_view(matrix: Matrix, fitted: Labels, steps: Sequence[Step]) -> Matrix:
 def with_fitted_columns(
     matrix: Matrix, fitted: Labels, steps: Sequence[Step], *, replay: bool = False
 ) -> tuple[Matrix, np.ndarray]:
-    """A matrix of new rows, and the number that each of the fit's columns has in it.
+    """Prepare new rows for projection. It returns their matrix, and where each of the fit's columns lies in it.
 
-    With `replay`, it takes the fit's `normalize` and `log1p` steps. Otherwise it must have taken them already.
+    With `replay`, the fit's `normalize` and `log1p` steps are applied. Otherwise the matrix must already have them.
     """
     matrix, steps = oriented(matrix, fitted, steps), _on_columns(steps, fitted)
     if (marks := _of_kind(steps, "missing_value")) and not _of_kind(matrix.source.steps, "missing_value"):
         if _of_kind(matrix.source.steps, *CHANGES_OF_VALUES):
             warn(f"The fit had {describe(marks)[0]}, but {matrix.name} does not; open it with that missing_value.")
         else:
-            matrix = _taken(matrix, marks)
+            matrix = _applied(matrix, marks)
     if replay and not _of_kind(matrix.source.steps, *CHANGES_OF_VALUES):
-        matrix = _taken(matrix, [step for step in _before_normalizing(steps) if step["step"] != "missing_value"])
-        matrix = _taken(matrix, _of_kind(steps[len(_before_normalizing(steps)) :], *CHANGES_OF_VALUES))
+        matrix = _applied(matrix, [step for step in _before_normalizing(steps) if step["step"] != "missing_value"])
+        matrix = _applied(matrix, _of_kind(steps[len(_before_normalizing(steps)) :], *CHANGES_OF_VALUES))
     matrix = _selected_again(matrix, fitted, _of_kind(steps, *SELECTIONS))
     _check_values(matrix, fitted, steps)
     try:
@@ -102,12 +102,12 @@ def _of_kind(steps: Sequence[Step], *kinds: str) -> list[Step]:
     return [step for step in steps if step["step"] in kinds]
 
 
-def _taken(matrix: Matrix, steps: Sequence[Step]) -> Matrix:
+def _applied(matrix: Matrix, steps: Sequence[Step]) -> Matrix:
     return replayed(matrix, [*matrix.source.steps, *steps])
 
 
 def _on_columns(steps: Sequence[Step], labels: Labels) -> list[Step]:
-    """The steps without what they do to the rows, which new rows do not share."""
+    """Keep only what the steps do to the columns, since new rows need not be selected as the fit's rows were."""
     rows = labels.dims_of(labels.rows)
     of_rows = {*rows, *(name for name, coord in labels.coords.items() if set(coord.dims) & set(rows))}
     kept: list[Step] = []
@@ -128,7 +128,7 @@ def _before_normalizing(steps: Sequence[Step]) -> Sequence[Step]:
 
 
 def _selected_again(matrix: Matrix, fitted: Labels, selections: Sequence[Step]) -> Matrix:
-    """Take the selections that the fit's labels cannot stand in for: of an axis that was dropped, or has none."""
+    """Repeat the selections that matching by label cannot replace: those of a dropped axis or an unlabelled one."""
     coords = {name: coord for part in fitted.parts for name, coord in part.coords.items()}
     lengths = {dim: length for part in fitted.parts for dim, length in zip(part.dims, part.shape, strict=True)}
     for key in sorted({key for step in selections for key in step["indexers"]}):
@@ -139,13 +139,13 @@ def _selected_again(matrix: Matrix, fitted: Labels, selections: Sequence[Step]) 
         along = [axes for axes in selectable(matrix) if key in (axes.dims or ())]
         if not along or (key in lengths and any(key in c.dims and n in along[0].coords for n, c in coords.items())):
             continue
-        if key in lengths:  # a source that was cut already does not come out at the fit's length, and stays as it is
+        if key in lengths:  # if selecting does not give the fit's length, the source was cut already, so keep it
             with suppress(ValueError, IndexError):
-                view = _taken(matrix, steps)
+                view = _applied(matrix, steps)
                 if any(key in (axes.dims or ()) and axes.length_of(key) == lengths[key] for axes in selectable(view)):
                     matrix = view
             continue
-        matrix = _taken(matrix, steps)
+        matrix = _applied(matrix, steps)
         found = next((part.coords[key] for part in matrix.parts if key in part.coords), None)
         if found and key in coords and not same(found, coords[key]):
             raise ValueError(
@@ -166,7 +166,7 @@ def _along(key: str, steps: Sequence[Step]) -> list[Step]:
 
 
 def _check_values(matrix: Matrix, fitted: Labels, steps: Sequence[Step]) -> None:
-    """Scores mean nothing unless the values are on the fit's scale."""
+    """Refuse other `normalize` and `log1p` steps than the fit's, and warn of other units: scores would be wrong."""
     labels = Labels.of(matrix)
     own = _on_columns(matrix.source.steps, labels)
     ours, theirs = (_of_kind(each, *CHANGES_OF_VALUES) for each in (own, steps))

@@ -35,7 +35,7 @@ class Weights:
 
     @classmethod
     def asked(cls, matrix: Matrix, weights: Any = None, row_weights: Any = None) -> "Weights":
-        """From `svd`'s two arguments. "coslat" goes to the side that has the latitudes, which may be the rows."""
+        """Check the two arguments of `svd`. "coslat" weights the side that has the latitudes, which may be the rows."""
         sides: list[np.ndarray | None] = [None, None]
         for side, given in enumerate((row_weights, weights)):
             if given is not None:
@@ -56,7 +56,7 @@ class Weights:
 
 
 def _laid_along(weights: Any, matrix: Matrix, side: int) -> np.ndarray:
-    """Labelled weights go by their labels, and others broadcast as in NumPy. Missing ones are NaN."""
+    """One weight for each line of a side. Labelled weights are matched by label, and others broadcast as in NumPy."""
     argument, line, each = _ARGUMENTS[side], _LINES[side], _axes_of(matrix, side)
     values, given = _values_and_labels(weights, each[0], argument)
     if values.dtype.kind not in "biuf":
@@ -118,7 +118,7 @@ def _refuse_other_side(given: Axes, matrix: Matrix, side: int) -> None:
 
 
 def _is_labelled(weights: Any) -> bool:
-    """The index of a pandas Series counts as labels only if it is more than a count."""
+    """Whether the weights have labels. A pandas Series does, unless its index is the default 0, 1, 2, ..."""
     if (pandas := sys.modules.get("pandas")) and isinstance(weights, pandas.Series):
         return not isinstance(weights.index, pandas.RangeIndex)
     kinds = (getattr(sys.modules.get(module), name, ()) for module, name in _LABELLED)

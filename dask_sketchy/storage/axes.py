@@ -37,7 +37,7 @@ class Axes:
 
     @classmethod
     def named(cls, source: Source, rows: tuple[int, ...]) -> "Axes":
-        """With a name for every axis, and only the coordinates that fit those axes."""
+        """The source's axes, with a name for every one, and only the coordinates that fit them."""
         dims = axis_names(source, rows)
         lengths = dict(zip(dims, source.shape, strict=True))
         coords = {
@@ -65,7 +65,7 @@ class Axes:
 
 
 def axis_names(source: Source, rows: tuple[int, ...]) -> tuple[str, ...]:
-    """The source's own, if it has them and they differ."""
+    """The source's dimension names if it has distinct ones, and otherwise default names."""
     dims, ndim = source.dims, len(source.shape)
     if dims and len(set(dims)) == ndim:
         return dims
@@ -120,7 +120,7 @@ def align(given: Axes, wanted: Axes, free: Collection[int] = ()) -> Alignment:
     for axis, own in enumerate(order):
         dim = wanted.dims[axis] if wanted.dims else None
         if axis not in free and given.shape[own] != wanted.shape[axis]:
-            raise _refusal(
+            raise mismatch(
                 f"{given.name} has shape {given.shape}, but {wanted.name} has {wanted.shape}: they differ in the "
                 f"length of axis {dim or axis!r}."
             )
@@ -163,7 +163,7 @@ def in_units_of(model: Coordinate, coord: Coordinate) -> np.ndarray:
 
 
 def decoded(coord: Coordinate) -> "xarray.Variable":
-    """With times as dates, unless their units are beyond xarray, as "months since" is."""
+    """The coordinate with its times as dates. Units that xarray cannot decode, such as "months since", are kept."""
     xr = require("xarray", "formats", "Decoding times")
     encoded = xr.Variable(coord.dims, coord.values, coord.attrs)
     try:
@@ -183,12 +183,12 @@ def _order(given: Axes, wanted: Axes) -> tuple[int, ...]:
         if sorted(given.dims) == sorted(wanted.dims) and len(set(given.dims)) == len(given.dims):
             return tuple(map(given.dims.index, wanted.dims))
         odd = [dim for dim in (*wanted.dims, *given.dims) if given.dims.count(dim) != wanted.dims.count(dim)]
-        raise _refusal(
+        raise mismatch(
             f"{given.name} has dimensions {given.dims}, but {wanted.name} has {wanted.dims}: "
             f"axis {(odd or wanted.dims)[0]!r} has no match."
         )
     if len(given.shape) != len(wanted.shape):
-        raise _refusal(f"{given.name} has shape {given.shape}, but {wanted.name} has {wanted.shape}.")
+        raise mismatch(f"{given.name} has shape {given.shape}, but {wanted.name} has {wanted.shape}.")
     return tuple(range(len(given.shape)))
 
 
@@ -202,7 +202,7 @@ def _positions(given: Axes, wanted: Axes, dim: str) -> np.ndarray | None:
     except ValueError as error:
         if dim not in shared:
             return None
-        raise _refusal(f"Axis {dim!r} of {given.name} does not match that of {wanted.name}: {error}.") from None
+        raise mismatch(f"Axis {dim!r} of {given.name} does not match that of {wanted.name}: {error}.") from None
 
 
 def _permutation(given: list[np.ndarray], wanted: list[np.ndarray]) -> np.ndarray:
@@ -234,5 +234,6 @@ def _equal(a: np.ndarray, b: np.ndarray) -> bool:
     return np.allclose(a, b, rtol=0, atol=tolerance, equal_nan=True)
 
 
-def _refusal(message: str) -> ValueError:
+def mismatch(message: str) -> ValueError:
+    """The error for axes that do not match. Its message quotes users' labels, so it is made printable."""
     return ValueError(printable(message))

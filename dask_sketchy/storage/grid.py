@@ -14,8 +14,8 @@ Band = range | tuple[int, ...]
 """Some blocks of one side, by number. Its lines are those of each block in turn."""
 
 
-class Run(NamedTuple):
-    """Lines `lines` of a band, which lie in `box` along the side's own axes."""
+class Segment(NamedTuple):
+    """Some consecutive `lines` of a band, and the `box` that they fill along the side's own axes."""
 
     lines: slice
     box: Box
@@ -80,18 +80,18 @@ class Side:
             position.append(index)
         return tuple(reversed(position))
 
-    def runs(self, band: Band, *, join: bool) -> list[Run]:
+    def runs(self, band: Band, *, join: bool) -> list[Segment]:
         """The boxes that hold a band: one for each block or, with `join`, as few as keep its order."""
-        runs: list[Run] = []
+        runs: list[Segment] = []
         stop = 0
         for block in band:
             pairs = zip(self.edges, self.position(block), strict=True)
             box = tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs)
             start, stop = stop, stop + math.prod(box_shape(box))
             if join and runs and (both := _joined(runs[-1].box, box)):
-                runs[-1] = Run(slice(runs[-1].lines.start, stop), both)
+                runs[-1] = Segment(slice(runs[-1].lines.start, stop), both)
             else:
-                runs.append(Run(slice(start, stop), box))
+                runs.append(Segment(slice(start, stop), box))
         return runs
 
     def indices(self, band: Band) -> np.ndarray:
@@ -104,7 +104,7 @@ class Side:
         return slice(int(indices[0]), int(indices[-1]) + 1) if (np.diff(indices) == 1).all() else indices
 
     def in_order(self, values: np.ndarray) -> np.ndarray:
-        """An array whose last axis runs through every block in turn, with that axis in the matrix's order."""
+        """Reorder an array's last axis from block-by-block order into the matrix's own order."""
         lines = self.selector(range(self.blocks))
         return values if isinstance(lines, slice) else values[..., np.argsort(lines)]
 

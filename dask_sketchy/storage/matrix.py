@@ -28,11 +28,10 @@ MAX_CHUNK_BYTES = 16 * 10**9
 
 
 class Matrix:
-    """A 2-D view of an array in storage or in memory, made by `open_matrix`. It holds no data.
+    """An array in storage or in memory, seen as a matrix. `open_matrix` makes one, and every solver takes one.
 
-    `shape`, `dtype`, `nbytes`, `name`, `chunks` (rows × columns of a full chunk) and `total_chunks`
-    describe it. `isel`, `sel`, `where`, `normalize` and `log1p` each give a view: a new matrix that reads
-    nothing until it is used, and whose steps apply in the order written. Its other attributes are internal.
+    It holds no data. `isel`, `sel`, `where`, `normalize` and `log1p` each return a view: a new matrix that reads
+    nothing until it is used, and whose steps apply in the order written. Its other methods are internal.
     """
 
     origin: "Origin | None" = None
@@ -55,29 +54,34 @@ class Matrix:
 
     @property
     def name(self) -> str:
+        """Where the array is, as messages show it."""
         return printable(self.source.name)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
         return self.rows.length, self.cols.length
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the values, once they are decoded."""
         return self.source.dtype
 
     @property
     def nbytes(self) -> int:
-        """The decoded size. For a sparse matrix, that is of the stored values, each with a 32-bit index."""
+        """The decoded size in bytes. For a sparse matrix it counts the stored values, each with a 32-bit index."""
         if self.source.sparse:
             return sum(self.source.stored_values) * (self.dtype.itemsize + 4)
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
     def chunks(self) -> tuple[int, int]:
+        """The numbers of rows and of columns in the largest chunk."""
         return self.rows.largest, self.cols.largest
 
     @property
     def total_chunks(self) -> int:
+        """How many chunks the array has."""
         return self.rows.blocks * self.cols.blocks
 
     @property
@@ -89,8 +93,13 @@ class Matrix:
     def isel(self, indexers: Mapping[str, Any] | None = None, /, **by_name: Any) -> "Matrix":
         """Select by position along named axes, as in xarray: `A.isel(band=slice(10, 100))`.
 
-        An axis takes a slice, a list, a boolean mask, or one number, which drops the axis. Axes with no names
-        are `row` and `column` in a 2-D array, and otherwise `axis_0`, `axis_1` and so on.
+        Axes with no names are called `row` and `column` in a 2-D array, and otherwise `axis_0`, `axis_1` and so on.
+
+        Parameters
+        ----------
+        indexers, **by_name
+            What to keep of each axis, as a dictionary or as keywords. An axis takes a slice, a list, a boolean mask,
+            or one number, which drops the axis.
         """
         return _steps().select(self, "isel", {**(indexers or {}), **by_name}, {})
 
@@ -102,24 +111,42 @@ class Matrix:
         tolerance: Any = None,
         **by_name: Any,
     ) -> "Matrix":
-        """Select by coordinate, as in xarray, which it needs: `A.sel(time=slice("2000", "2010"))`.
+        """Select by coordinate, as in xarray, which must be installed: `A.sel(time=slice("2000", "2010"))`.
 
-        A slice includes both its ends, and runs in the coordinate's own direction. `method` and `tolerance`
-        allow inexact matches, such as with "nearest".
+        Parameters
+        ----------
+        indexers, **by_name
+            The labels to keep along each axis, as a dictionary or as keywords: a slice, a list, or one label, which
+            drops the axis. A slice includes both its ends, and runs in the coordinate's own direction.
+        method
+            How to match a label that is not exactly present, such as "nearest".
+        tolerance
+            The furthest that such a match may be from the label.
         """
         options = {name: value for name, value in (("method", method), ("tolerance", tolerance)) if value is not None}
         return _steps().select(self, "sel", {**(indexers or {}), **by_name}, options)
 
     def where(self, rows: Any = None, columns: Any = None) -> "Matrix":
-        """Keep the rows and columns where a mask is True. The shape stays, and the others count as missing.
+        """Keep the rows and columns where a mask is True.
 
-        A mask is booleans, flat or in the shape of that side's axes; a DataArray, which is aligned by label; or
-        the name of a coordinate or of a variable in the same file.
+        The shape stays the same. The other rows and columns count as missing, and are NaN in a result's vectors.
+
+        Parameters
+        ----------
+        rows, columns
+            The mask for that side. It is an array of booleans, flat or in the shape of the side's axes; a DataArray,
+            which is aligned by its labels; or the name of a coordinate or of a variable in the same file.
         """
         return _steps().where(self, rows, columns)
 
     def normalize(self, total: float = 1e4) -> "Matrix":
-        """Scale each row so that the columns that it has at this step sum to `total`. A row of zeros stays so."""
+        """Scale each row to the same sum, as is usual for counts. A row of zeros stays zero.
+
+        Parameters
+        ----------
+        total
+            The sum that each row is to have. Only the columns that are kept at this step count towards it.
+        """
         return _steps().normalize(self, total)
 
     def log1p(self) -> "Matrix":
@@ -139,7 +166,7 @@ class Matrix:
         return other
 
     def notes(self) -> list[str]:
-        """What the user should hear before trusting a result: the source's notes, and any doubt about the rows."""
+        """Warnings to give before a run: the source's own, and one if the default rows look unintended."""
         advice = None if self.rows_given else self.advice_on_rows()
         return [*self.source.notes(), *([f"No `rows` was given for {self.name}. {advice}"] if advice else [])]
 
@@ -155,7 +182,7 @@ class Matrix:
         return other
 
     def in_source_order(self, of_rows: Sequence[Any], of_cols: Sequence[Any]) -> tuple[Any, ...]:
-        """Interleave one item for each row axis and one for each column axis as the source's axes lie."""
+        """Given an item for each row axis and one for each column axis, put them in the order of the source's axes."""
         by_axis = dict(zip(self.rows.axes + self.cols.axes, (*of_rows, *of_cols), strict=True))
         return tuple(by_axis[axis] for axis in range(len(by_axis)))
 
@@ -165,7 +192,7 @@ class Matrix:
         return tuple(int(e.searchsorted(part.start, "right")) - 1 for e, part in zip(edges, box, strict=True))
 
     def locate(self, row: int, col: int) -> str:
-        """An entry's place, in the user's terms."""
+        """Describe where an entry is, for a message: its row and column, and its index in the user's array."""
         index = self.in_source_order(np.unravel_index(row, self.rows.shape), np.unravel_index(col, self.cols.shape))
         index = tuple(map(int, index))
         place = (col, row) if self.flipped else (row, col)
@@ -256,7 +283,7 @@ def _axis(source: Source, row: Any) -> int:
         known = f"its dimensions are {source.dims}" if source.dims else "its axes have no names, so use numbers"
         single = source.dims and role_of(row) == "time" and "time" not in map(role_of, source.dims)
         advice = " If each file holds one time, pass stack=True (--stack)." if single else ""
-        raise ValueError(f"rows names {row!r}, which is no dimension of {name}; {known}.{advice}")
+        raise ValueError(f"rows names {row!r}, which is not a dimension of {name}; {known}.{advice}")
     if isinstance(row, bool) or not hasattr(row, "__index__"):
         raise TypeError(f"rows takes axis numbers or dimension names, such as (0, 1); got {row!r}.")
     if not -ndim <= row < ndim:
@@ -277,7 +304,7 @@ def _sides(source: Source, *both_axes: tuple[int, ...]) -> list[Side]:
 
 
 def _block_lines(source: Source, lengths: list[int], both_axes: Sequence[tuple[int, ...]]) -> list[int]:
-    """Lines to a block, for an array with no chunks: fine enough to sample, with stripes of about 16 MB."""
+    """Choose block sizes for an array with no chunks: small enough to sample, with stripes of about 16 MB."""
     short = min(lengths)
     per_stripe = 2**22 // short
     lines = [max(8, -(-n // 32) if n == short else min(n // 64, per_stripe)) for n in lengths]

@@ -88,7 +88,7 @@ def _as_declared(values: np.ndarray, block: Any, source: Source) -> np.ndarray:
         if not np.can_cast(values.dtype, np.result_type(declared, np.float32)):
             warn_from_task(
                 f"A block of {printable(source.name)} is {wider}, but the array declares {declared}, which sets the "
-                f"default precision. Call .astype({wider!r}) on the array to have its real type count."
+                f"default precision. To compute in {wider}, call .astype({wider!r}) on the array."
             )
         return values
     raise DataError(

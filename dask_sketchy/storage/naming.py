@@ -10,7 +10,7 @@ _FORMS = (
 
 
 def dataset_in(name: str) -> str | None:
-    """Such as "sst" in "/data/ocean.nc:sst"."""
+    """The dataset's part of a source's name, such as "sst" in "/data/ocean.nc:sst"."""
     found = _parsed(name)
     return found["dataset"] if found else None
 

@@ -1,4 +1,4 @@
-"""`open_matrix`: from whatever the user has to a `Matrix`."""
+"""`open_matrix`, which turns a path, a URL or an array object into a `Matrix`."""
 
 import os
 from abc import ABC, abstractmethod
@@ -25,23 +25,39 @@ def open_matrix(
     stack: bool = False,
     missing_value: float | None = None,
 ) -> Matrix:
-    """See an array as a matrix, reading only its metadata and, to join files, their coordinates.
+    """Open an array as a matrix. It reads only metadata and, where it joins files, their coordinates.
 
-    `source` is a path or URL of a Zarr, HDF5, netCDF, MATLAB, ENVI or .npy file; a pattern or a list of them,
-    to be joined along the first axis; or a NumPy, Dask, Zarr, h5py or xarray array.
+    Every solver opens its source in this way. Call it yourself to take a view of the matrix, or to give an argument
+    that the solvers lack. The source is never written to.
 
-    `dataset` names the array, where a file holds several. `rows` names the axes that form the rows, by
-    number or by dimension name; the others, in order, form the columns. The default is the first axis or, in
-    an N-D array, the first that is longer than 1. `storage_options` go to fsspec, for URLs.
+    Parameters
+    ----------
+    source
+        A path or URL of a Zarr, HDF5, netCDF, MATLAB, ENVI, .npy, .h5ad, 10x, Matrix Market or SciPy .npz file; or a
+        NumPy, SciPy, Dask, Zarr, h5py, xarray or AnnData object. A pattern or a list of paths joins the files along
+        their first axis, after aligning them by dimension name and coordinate.
+    dataset
+        The name of the array, where a file holds several. A list of names sets those arrays side by side. They then
+        share the row axes, and a result gives each array its own variables.
+    rows
+        The axes that form the rows, by number or by dimension name. The other axes, in order, form the columns. The
+        default is the first axis or, with three or more axes, the first that is longer than 1.
+    storage_options
+        Options for fsspec, such as credentials, if the source is a URL.
+    stack
+        Whether to make each file one step of a new first axis, which forms the rows unless `rows` names others. Use
+        it where each file holds one snapshot.
+    missing_value
+        Entries that equal this value are read as NaN.
 
-    With `stack`, each file is one step of a new first axis, which forms the rows unless `rows` names others.
-    Use it where each file holds one snapshot. Either way, files are aligned by dimension name and coordinate.
-
-    With a list as `dataset`, those arrays stand side by side. They share the row axes, and a result gives each
-    its own variables. Entries that equal `missing_value` are read as NaN.
-
-    Raises `FileNotFoundError` for a missing file, `DataError` for one that cannot be read, and `ValueError`
-    or `TypeError` for an array that is absent or is no matrix, or for files that do not fit together.
+    Raises
+    ------
+    FileNotFoundError
+        If there is no such file.
+    DataError
+        If a file cannot be read.
+    ValueError, TypeError
+        If the array is absent or is not a numeric matrix, or if the files do not fit together.
     """
     names = _names(dataset)
     if not isinstance(stack, bool | np.bool_):
@@ -61,7 +77,7 @@ def open_matrix(
             raise ValueError(f"dataset={dataset!r} chooses an array in a file, but {source.name} is open already.")
         matrix = source if rows is None else source.with_rows(rows)
     else:
-        matrix = _Held(source).matrix(names, rows)
+        matrix = _Object(source).matrix(names, rows)
     return matrix if missing_value is None else steps.marked(matrix, missing_value)
 
 
@@ -72,7 +88,7 @@ class Origin(ABC):
     def source(self, dataset: str | None) -> Source: ...
 
     def variable(self, name: str, data: Source, *, along_first: bool) -> Source:
-        """An array that describes `data`, on the side that has the first axis of `data` or on the other."""
+        """Open a variable that goes with `data`, such as a mask. `along_first` is whether it has data's first axis."""
         return self.source(name)
 
     def matrix(self, names: Sequence[str], rows: Rows) -> Matrix:
@@ -91,22 +107,22 @@ class _Files(Origin):
 
     @property
     def paths(self) -> list[str]:
-        """As they were given, unless the working directory has changed since."""
+        """The paths as they were given, or their absolute forms if the working directory has changed since."""
         return self.given if _Files(self.given, None, False).absolute == self.absolute else self.absolute
 
     def source(self, dataset: str | None) -> Source:
         return open_files(self.paths, dataset, self.options, stack=self.stack)
 
     def variable(self, name: str, data: Source, *, along_first: bool) -> Source:
-        """Of joined files, it is joined too if it has the axis along which they are. Otherwise it is the first's."""
+        """A variable that runs along the joined axis is joined too. Any other is taken from the first file."""
         found = open_catalog(locate(self.paths, self.options)[0]).source(name)
         if found.dims and data.dims and not self.stack:
             along_first = data.dims[0] in found.dims
         return self.source(name) if along_first else found
 
 
-class _Held(Origin):
-    """An array, or a group of them. It stays in this process, since tasks need only the sources."""
+class _Object(Origin):
+    """An array object, or a group of them. It is pickled as None, since tasks need only the sources."""
 
     def __init__(self, held: Any) -> None:
         self.held = held

@@ -33,7 +33,7 @@ def role_of(name: str, coord: Coordinate | None = None) -> Role | None:
 
 
 def roles_of(dims: Iterable[str], coords: Mapping[str, Coordinate]) -> list[Role | None]:
-    """An axis that tells nothing itself may have times or wavelengths along it."""
+    """The role of each axis. One whose name says nothing takes the role of any times or wavelengths along it."""
     found = {
         coord.dims: role for name, coord in coords.items() if (role := role_of(name, coord)) in ("time", "spectrum")
     }
@@ -41,7 +41,7 @@ def roles_of(dims: Iterable[str], coords: Mapping[str, Coordinate]) -> list[Role
 
 
 def better_rows(source: Source, rows: tuple[int, ...]) -> str | None:
-    """Advice for rows that cut a map or an image in two, and leave its other half beside a time or a spectrum."""
+    """Suggest other rows if each row is one line of a map or an image, and another axis is a time or a spectrum."""
     long = [axis for axis, length in enumerate(source.shape) if length > 1]
     if not (dims := source.dims) or len(long) < 3 or len(rows) > 1 or role_of(dims[rows[0]]) == "time":
         return None
@@ -51,8 +51,8 @@ def better_rows(source: Source, rows: tuple[int, ...]) -> str | None:
     others = " × ".join(dims[axis] for axis in long if axis not in rows)
     assumed = f"Each row is one {dims[rows[0]]!r}, with {others} as the columns."
     if times := [dims[axis] for axis in long if roles[axis] == "time"]:
-        return f"{assumed} For one time to a row, pass rows={times[0]!r} (--rows {times[0]})."
+        return f"{assumed} To make each time a row, pass rows={times[0]!r} (--rows {times[0]})."
     if spectra := [axis for axis in long if roles[axis] == "spectrum"]:
         pixels = tuple(dim for axis, dim in enumerate(dims) if axis != spectra[-1])
-        return f"{assumed} For one spectrum to a row, pass rows={pixels!r} (--rows {','.join(pixels)})."
+        return f"{assumed} To make each spectrum a row, pass rows={pixels!r} (--rows {','.join(pixels)})."
     return None

@@ -86,7 +86,7 @@ class Source(ABC):
     concurrency: int = 1
     """How many reads should be in flight at once. Above 1, the reader is called from several threads."""
     shortest_run: int = 4096
-    """With no chunks: the fewest adjacent bytes that are worth reading apart from their neighbours."""
+    """For an array with no chunks: the fewest adjacent bytes that are worth a read of their own."""
 
     @abstractmethod
     def open(self) -> AbstractContextManager[Reader]:
@@ -104,7 +104,7 @@ class Source(ABC):
         return None
 
     def notes(self) -> list[str]:
-        """What the user should hear before trusting a result, such as chunks that were never written."""
+        """Warnings to give before a run, such as that some chunks were never written."""
         return list(self.remarks)
 
 

@@ -10,7 +10,7 @@ def warn_from_task(message: str) -> None:
     """Warn the user, from the task's own thread. A cluster's worker sends the warning to the client, which shows it."""
     if distributed := sys.modules.get("distributed"):
         worker = None
-        with suppress(ValueError):  # this is no worker's thread
+        with suppress(ValueError):  # this thread is not on a worker
             worker = distributed.get_worker()
         if worker is not None:
             distributed.warn(message, SketchyWarning)

@@ -1,4 +1,4 @@
-"""`PCA`. Without scikit-learn the name is still there, so that `import *` and `help` work; using it says why not."""
+"""`PCA`. Without scikit-learn a placeholder takes its name, so that `import *` and `help` still work."""
 
 from typing import Any
 

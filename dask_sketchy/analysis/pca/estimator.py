@@ -34,37 +34,39 @@ from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource, plain
 from dask_sketchy.storage.opening import open_matrix
 
-PASSES_IN_MEMORY = 12  # at most; they stop once they converge
-STORED_COMPONENTS = 256  # taken from a stored batch, when a fraction leaves their number open
+PASSES_IN_MEMORY = 12  # the most passes over an array in memory; they stop earlier if the values converge
+STORED_COMPONENTS = 256  # how many `partial_fit` takes from a stored batch when n_components is a fraction
 _SINGULAR = "The model's covariance is singular, since its components leave no noise; use fewer components."
 _ARRAY_LIBRARIES = {"anndata", "dask", "h5py", "netCDF4", "xarray", "zarr"}
 
 
 class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Principal component analysis of any source that `svd` takes. Rows are samples, and columns features.
+    """Principal component analysis, as a scikit-learn estimator, of any source that `svd` takes.
 
-    Features and samples that are wholly missing (NaN) are left out, and are NaN in the results.
+    Rows are samples, and columns are features. Features and samples that are wholly missing (NaN) are left out, and
+    are NaN in the results. It needs the `sklearn` extra.
 
     Parameters
     ----------
     n_components
-        How many; or, between 0 and 1, the share of the variance to explain; or None for all.
+        The number of components. A fraction between 0 and 1 is the share of the variance to explain, and None keeps
+        all the components.
     whiten
         Whether to scale the scores to unit variance. Components with no variance then score zero.
     tol, read
-        The relative error allowed in each singular value, and the most that `fit` may read, as in `svd`. With
-        neither, an array in memory is gone over until the components converge.
+        The relative error allowed in each singular value, and the most that `fit` may read, as in `svd`. If neither
+        is given, an array in memory gets up to 12 passes, until the values stop changing.
     random_state
-        An integer, a `RandomState`, a `Generator` or None.
+        The source of the seed: an integer, a `RandomState`, a `Generator` or None.
     missing, dtype, memory, progress
         As in `svd`.
 
     Attributes
     ----------
     components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_, noise_variance_
-        As in `sklearn.decomposition.PCA`, signs included.
+        As in `sklearn.decomposition.PCA`, with the same signs.
     n_components_, n_samples_, n_samples_seen_, n_features_in_, feature_names_in_
-        As there, and as in `IncrementalPCA`.
+        As in scikit-learn's `PCA` and `IncrementalPCA`.
     """
 
     def __init__(
@@ -91,23 +93,38 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.progress = progress
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of X, forgetting any earlier ones."""
+        """Find the components of the samples, and forget any earlier fit.
+
+        Parameters
+        ----------
+        X
+            The samples: a table, or any source that `svd` takes.
+        y
+            It is ignored, as in scikit-learn.
+        """
         count, fraction = self._wanted()
         matrix = self._open(X)
-        most = min(_extent(matrix))
+        most = min(_present_shape(matrix))
         if count is not None and count > most:
             raise ValueError(
                 f"n_components={count} is more than min(n_samples, n_features)={most}; use {most} or fewer."
             )
         model = self._summarise(matrix, None if fraction else count or most, fraction)
         self._note_features(X, matrix, model)
-        return self._adopt(model, len(model.s))
+        return self._set_attributes(model, len(model.s))
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Take in more samples, from any source and in batches of any size.
+        """Update the fit with more samples.
 
-        Some 2 × n_components + 10 directions are carried from batch to batch, so that a component that
-        shows late is not lost. Until there are n_components samples, there are fewer components.
+        About 2 × n_components + 10 directions are carried from batch to batch, so that a component which only shows
+        in later batches is not lost. Until n_components samples have come, there are fewer components.
+
+        Parameters
+        ----------
+        X
+            A batch of any size, from any source. It must have the same features as the earlier batches.
+        y
+            It is ignored, as in scikit-learn.
         """
         count, fraction = self._wanted()
         if first := not self.__sklearn_is_fitted__():
@@ -118,7 +135,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 raise ValueError(f"{matrix.name} has features that the earlier batches lack; select the same ones.")
         if count is not None and count > matrix.shape[1]:
             raise ValueError(f"n_components={count} is more than n_features={matrix.shape[1]}; use fewer.")
-        most = min(_extent(matrix))
+        most = min(_present_shape(matrix))
         if fraction and not in_memory(matrix):  # all the components of a stored array may not fit in memory
             most = min(most, max(STORED_COMPONENTS, 0 if first else len(self._model.s)))
         model = self._summarise(matrix, min(width_for(count), most) if count else most, None, count or fraction)
@@ -126,24 +143,42 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             self._note_features(X, matrix, model)
         else:
             model = self._model.joined(model.reordered(columns))
-        if fraction:  # with a margin, for what later batches will make matter
-            return self._adopt(model.leading(width_for(model.count_for((1 + fraction) / 2))), _count(model, fraction))
+        if fraction:  # spare components are kept, since later batches may need them
+            return self._set_attributes(
+                model.leading(width_for(model.count_for((1 + fraction) / 2))), _count(model, fraction)
+            )
         count = count or len(model.s)
-        return self._adopt(model.leading(width_for(count)), count)
+        return self._set_attributes(model.leading(width_for(count)), count)
 
     def transform(self, X: Any) -> Any:
-        """The scores: a NumPy array for an array in memory, and a lazy Dask array for any other source."""
+        """Project samples on the components.
+
+        Parameters
+        ----------
+        X
+            Samples with the features that were fitted. Labelled features are matched by their labels.
+
+        Returns
+        -------
+        array
+            The scores: a NumPy array for an array in memory, and a lazy Dask array for any other source.
+        """
         check_is_fitted(self)
-        spread = self._spread()
+        spread = self._score_scale()
         whitening = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         ridge = ridge_for(self.noise_variance_, self.explained_variance_) if self.missing == "fit" else None
         found = self._projected(X, self.components_, self._dtype, ridge=ridge)
         return found * whitening.astype(found.dtype) if self.whiten else found
 
     def score_samples(self, X: Any) -> Any:
-        """Each sample's log-likelihood under probabilistic PCA. It is lazy where `transform` is.
+        """Compute each sample's log-likelihood under probabilistic PCA. The result is lazy where `transform`'s is.
 
         Features that were wholly missing are left out. Where `missing` allows gaps, they count as the mean.
+
+        Parameters
+        ----------
+        X
+            The samples, as for `transform`.
         """
         check_is_fitted(self)
         gaussian = self._gaussian()
@@ -153,7 +188,15 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return gaussian.log_density(found[:, :-1], found[:, -1]).astype(self._dtype)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-likelihood of the samples that are not wholly missing."""
+        """Compute the mean log-likelihood of the samples that are not wholly missing.
+
+        Parameters
+        ----------
+        X
+            The samples, as for `transform`.
+        y
+            It is ignored, as in scikit-learn.
+        """
         return float(np.nanmean(self.score_samples(X), dtype=np.float64))
 
     def get_covariance(self) -> np.ndarray:
@@ -169,19 +212,27 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return gaussian.power(-1).astype(self._dtype)
 
     def inverse_transform(self, X: Any) -> Any:
-        """The samples that have these scores, as a matrix. It is lazy if the scores are a Dask array."""
+        """Turn scores back into samples, as a matrix. The result is lazy if the scores are a Dask array.
+
+        Parameters
+        ----------
+        X
+            The scores, with one column for each component.
+        """
         check_is_fitted(self)
         if not isinstance(X, da.Array):
             X = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
         elif X.ndim == 2:  # scores are narrow, so their blocks are tall, and would be huge once widened
             X = X.rechunk((max(1, min(X.chunksize[0], 2**24 // self.n_features_in_)), -1))
         if X.ndim != 2 or X.shape[1] != self.n_components_:
-            raise ValueError(f"The scores have shape {X.shape}; give one column for each of {self.n_components_}.")
+            raise ValueError(
+                f"The scores have shape {X.shape}; give one column for each of {self.n_components_} components."
+            )
         dtype = np.result_type(X.dtype, self._dtype)
-        return X @ (self._spread()[:, None] * self.components_).astype(dtype) + self.mean_.astype(dtype)
+        return X @ (self._score_scale()[:, None] * self.components_).astype(dtype) + self.mean_.astype(dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release had no `tol`, and kept only the names of the features' dimensions."""
+        """Open a PCA pickled by the first release, which had no `tol` and kept only the features' dimension names."""
         if "_dims" in state:
             state = dict(state, tol=None, _steps=(), _labels=Labels.plain((1, state["n_features_in_"]), "the fit"))
             state["_earlier_dims"] = state.pop("_dims")
@@ -202,7 +253,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self.n_components_
 
     def _wanted(self) -> tuple[int | None, float | None]:
-        """`n_components` as a count or as a fraction; neither means all."""
+        """Check `n_components`, and return it as a count or as a fraction. Both are None if all are wanted."""
         wanted: Any = self.n_components
         if not isinstance(self.whiten, bool | np.bool_):
             raise TypeError(f"whiten={self.whiten!r} is not valid; use True or False.")
@@ -217,7 +268,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         )
 
     def _open(self, X: Any, fitted: bool = False) -> Matrix:
-        """Tables get scikit-learn's conversions and messages. Missing entries are judged as they are read."""
+        """Open X. Tables go through scikit-learn's checks, but NaN is dealt with later, as the data is read."""
         if not _is_source(X):
             X = check_array(X, accept_sparse=["csr", "csc"], ensure_all_finite=False, estimator=self)
         matrix = opened(X, self._labels, self._steps) if fitted else open_matrix(X)
@@ -235,7 +286,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """The matrix with its samples as rows, and the column in which it has each fitted feature."""
         matrix = self._open(X, fitted=True)
         by_position = not matrix.source.dims and not self._steps
-        table = matrix if by_position else np.empty((0, self.n_features_in_))  # labels may narrow a wider one
+        table = matrix if by_position else np.empty((0, self.n_features_in_))  # labelled X may have extra features
         validate_data(self, X if hasattr(X, "columns") else table, skip_check_array=True, reset=False)
         dims = [matrix.source.dims[axis] for axis in matrix.cols.axes] if matrix.source.dims else []
         if dims != self._earlier_dims and sorted(dims) == sorted(self._earlier_dims):
@@ -268,7 +319,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return Gaussian.of(self.components_, variances, self.noise_variance_, whitened=self.whiten)
 
     def _summarise(self, matrix: Matrix, rank: int | None, energy: float | None, judged: float | None = None) -> Model:
-        """`judged` is the count of components that must meet `tol`, or the share of the variance that they explain."""
+        """Run `svd`. `judged` says which components must meet `tol`: a count, or a share of the variance."""
         read = PASSES_IN_MEMORY if self.read is None and self.tol is None and in_memory(matrix) else self.read
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.RandomState):
@@ -278,7 +329,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         try:
             return _solved(matrix, options | {"rank": rank}, judged)
         except ValueError:
-            # Only reading can tell how much of a stored array is masked, so it is counted once a rank proves too high.
+            # Masked rows or columns may have made the rank too high. Counting them takes a pass, so it comes last.
             if rank is None or rank == self.n_components or (most := self._most_present(matrix)) >= rank:
                 raise
         return _solved(matrix, options | {"rank": most}, judged)
@@ -290,7 +341,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             measured(run, View(matrix, Preparation(center=True, fill=self.missing != "raise")), patches)
             return max(1, min(int(present.sum()) for present in run.presence()[:2]))
 
-    def _adopt(self, model: Model, count: int) -> Self:
+    def _set_attributes(self, model: Model, count: int) -> Self:
         kept, dtype, degrees = model.leading(count), self._dtype, max(model.samples - 1, 1)
         count, s = len(kept.s), kept.s
         signs = phase(kept.Vt[np.arange(count), np.abs(kept.Vt).argmax(axis=1)])
@@ -307,13 +358,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_samples_ = self.n_samples_seen_ = model.samples
         return self
 
-    def _spread(self) -> np.ndarray:
+    def _score_scale(self) -> np.ndarray:
         """What each score is divided by."""
         return np.where(self._null, 0, np.sqrt(self.explained_variance_)) if self.whiten else np.ones(len(self._null))
 
 
 def _is_source(X: Any) -> bool:
-    """Whether X is for `open_matrix` alone, since `check_array` would load it, refuse it or drop its mask."""
+    """Whether X must go straight to `open_matrix`, since `check_array` would load it, refuse it or drop its mask."""
     first = X[0] if isinstance(X, list | tuple) and X else X
     return (
         isinstance(first, str | os.PathLike)
@@ -344,12 +395,15 @@ def _without_samples(labels: Labels) -> Labels:
 
 def _count(model: Model, fraction: float) -> int:
     if model.size and (kept := 1 - (model.residual / model.size) ** 2) < fraction:
-        warn(f"The components kept so far explain {kept:.4g} of the variance, short of {fraction:g}; give a count.")
+        warn(
+            f"The components kept so far explain {kept:.4g} of the variance, short of {fraction:g}. "
+            "Give n_components as a whole number, or use `fit`."
+        )
     return model.count_for(fraction)
 
 
-def _extent(matrix: Matrix) -> tuple[int, int]:
-    """The samples and features that are not wholly missing, as far as can be told without reading."""
+def _present_shape(matrix: Matrix) -> tuple[int, int]:
+    """Count the samples and features that are not wholly missing. A stored array is assumed to have none missing."""
     source = matrix.source
     if not isinstance(source, MemorySource) or not isinstance(source.array, np.ndarray) or matrix.dtype.kind != "f":
         return matrix.shape

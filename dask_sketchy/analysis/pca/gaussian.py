@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Gaussian:
-    """It has `variances` along the orthonormal `directions`, and `noise` along all others.
+    """A normal distribution with `variances` along the orthonormal `directions`, and `noise` along all others.
 
     The directions are rows, and are NaN in the features that are left out.
     """
@@ -20,7 +20,7 @@ class Gaussian:
 
     @classmethod
     def of(cls, components: np.ndarray, explained: np.ndarray, noise: float, *, whitened: bool) -> "Gaussian":
-        # A small noise would magnify what single precision leaves of the components' overlap.
+        # Single precision leaves the components slightly skew, and dividing by a small noise would magnify that.
         directions, present = components.astype(np.float64), ~np.isnan(components[0])
         directions[:, present] = np.linalg.qr(directions[:, present].T).Q.T
         signal = np.maximum(explained - noise, 0) * (explained if whitened else 1)
@@ -43,7 +43,7 @@ class Gaussian:
         return matrix
 
     def log_density(self, scores: Any, squares: Any) -> Any:
-        """From centred samples' scores along the directions, and their sums of squares. Both may be lazy."""
+        """The log-density of centred samples, from their scores and their sums of squares. Both may be lazy."""
         if self.is_singular:
             return squares - np.inf
         terms = (scores**2 / self.variances).sum(axis=1) + np.log(2 * np.pi * self.variances).sum()

@@ -11,7 +11,7 @@ from dask_sketchy.linalg.qr import made_orthonormal
 from dask_sketchy.operand.moments import Moments
 from dask_sketchy.results.result import Result
 
-ROUNDING = 32  # times ε of the largest singular value: what the arithmetic leaves in a null direction
+ROUNDING = 32  # a singular value below this many ε of the largest is taken to be rounding error
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Model:
         return cls(result.s.astype(np.float64), Vt, mean, present, result._rows_present, result.norm, residual)
 
     def joined(self, other: "Model") -> "Model":
-        """Of both sets of samples. One more row accounts for the gap between the means (Ross and others, 2008)."""
+        """Join two models. An extra row accounts for the difference between their means (Ross and others, 2008)."""
         if (differ := self.present != other.present).any():
             raise ValueError(
                 f"Feature {differ.argmax()} is wholly missing (NaN) in this batch or in the earlier ones, but not in "
@@ -68,7 +68,7 @@ class Model:
         return min(int(np.searchsorted(explained, fraction)) + 1, len(self.s))
 
     def is_null(self, dtype: np.dtype) -> np.ndarray:
-        """Which components hold only rounding: of the arithmetic, or of entries that lie far from zero."""
+        """Which components are only rounding error, either of the arithmetic or of storing values far from zero."""
         root, offsets = math.sqrt(self.samples), np.abs(self.Vt * self.mean)
         of_entries = np.hypot.reduce(offsets, axis=1) * (root + math.sqrt(self.present.sum())) / 2
         of_means = offsets.sum(axis=1) * root * 2  # every row of a tile shares these errors, so they add up

@@ -1,7 +1,7 @@
-"""The `cross` method: a sample of stripes, and the column blocks that best predict the rest.
+"""The `cross` method: it reads a sample of stripes, and the column blocks that best predict the other rows.
 
-The stripes give a model of the rows, a = cVt + noise. Each unread row's coefficients c are then regressed
-from its entries in the chosen columns. A few more chunks, which the fit never sees, give the error.
+The stripes give a model of the rows, a = cVt + noise. Each unread row's coefficients c are then regressed from its
+entries in the chosen columns. A few more chunks, which the fit never sees, give the error.
 """
 
 import math
@@ -35,7 +35,8 @@ from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.solvers.moments import MOMENTS
 from dask_sketchy.storage.grid import Band, as_band
 
-STRIPE_SHARE = 0.4  # of the budget
+# The shares of the budget of chunks that go to whole stripes, and to the chunks that test the fit.
+STRIPE_SHARE = 0.4
 TEST_SHARE = 0.04
 MOST_TESTS = 128
 PROBES = 2**15  # single entries that each of the three sweeps draws
@@ -74,7 +75,7 @@ class CrossSize(NamedTuple):
 
 
 def _readings(view: View) -> int:
-    """How often a cross reads its stripes. It is 0 if they cannot give all the moments that are needed."""
+    """How often a cross reads its stripes: twice if it needs their moments first, and 0 if they cannot give those."""
     preparation = view.preparation
     if not (preparation.scale or preparation.fill or (preparation.center and preparation.row_weights is not None)):
         return 1
@@ -163,7 +164,7 @@ class ChosenCross:
 
     @cached_property
     def cost(self) -> Cost:
-        """The first column blocks stand in for those that the sample will choose."""
+        """The columns are not chosen until the sample has been read, so the cost assumes the first column blocks."""
         sample, (M, N), dtype = self.stripes.cut(self._rows[0]), self.view.shape, self.stripes.problem.dtype
         held, per_task = self._narrow.memory(sample, keep_left=True)
         held["every row's coefficients"] = self.model * M * dtype.itemsize
@@ -237,7 +238,7 @@ class ChosenCross:
 
     @property
     def _narrow(self) -> Stripes:
-        """The sample need only be as accurate as the prediction from it."""
+        """The stripes, projected on fewer directions: the sample need be no more accurate than the prediction is."""
         return replace(self.stripes, width=self.stripes.narrow)
 
     def _outside_sample(self, cols: Band) -> dict[str, list[Patch]]:

@@ -1,4 +1,4 @@
-"""The error of a chosen cross, from single entries of its two arms and of a few chunks outside them."""
+"""Estimating the error of the `cross` method, from single entries of its stripes, its columns and its test chunks."""
 
 import math
 from bisect import bisect_left
@@ -20,11 +20,11 @@ from dask_sketchy.solvers.auto.trust import Trust, log_ratio
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.storage.grid import Band, as_band
 
-FLOOR = 0.2  # of the mean, added to each block's level: a block may be quiet only where it was seen
+FLOOR = 0.2  # this share of the mean residual is added to each block's, since its unread part may fit worse
 
 
 def unread_blocks(view: View, unread_rows: Bands, chosen_cols: Band) -> list[np.ndarray]:
-    """The row blocks and the column blocks that a cross leaves."""
+    """The row blocks and the column blocks that a cross does not read whole."""
     rows = np.concatenate([np.asarray(band, np.int64) for band in unread_rows])
     return [rows, np.setdiff1d(np.arange(view.cols.blocks), chosen_cols)]
 
@@ -61,8 +61,8 @@ class Evidence:
     def _estimate(self, fit: Fit, problem: Problem) -> tuple[Fit, Trust]:
         """The fit with its residual and norm, and how far those can be trusted.
 
-        The arms show which row blocks and which column blocks fit badly. The test chunks then need only
-        give the ratio of the unread residual to that pattern, which varies far less than the residual.
+        The stripes and the chosen columns show which blocks fit badly. The test chunks then need only give
+        the ratio of the unread residual to that pattern, which varies far less than the residual does.
         """
         stripes, columns, tests = self.probed
         fitted, misses = zip(*(self._compared(probed, fit) for probed in self.probed), strict=True)
@@ -89,7 +89,7 @@ class Evidence:
         lost, growth = (residual / (size or 1.0)) ** 2, total / entries / (seen / read) if seen else 1.0
         # One test chunk shows no spread, so how far it is from the stripes stands in for that.
         variance = _jackknife(seen + beside, whole * found, expected) if len(found) > 1 else log_ratio(growth, 1) ** 2
-        untested = 1 - len(found) / math.prod(map(len, self.unread))  # only these chunks are left to chance
+        untested = 1 - len(found) / math.prod(map(len, self.unread))  # only these chunks are uncertain
         trust = Trust(
             seen=unit * math.sqrt(seen / read),
             unseen=unit * math.sqrt((beside + outside) / (entries - read)),
@@ -117,7 +117,7 @@ class Evidence:
         return np.bincount(np.unique(chunks, return_inverse=True)[1], values)
 
     def _overlap(self, fitted: Sequence[np.ndarray], misses: Sequence[np.ndarray], size: float) -> float:
-        """⟨Â, A − Â⟩ / size², which ‖A‖² holds twice. It would be zero for a projection, but Â is a prediction."""
+        """⟨Â, A − Â⟩ / size², the cross term of ‖A‖². It would be zero for a projection, but Â is a prediction."""
         stripes, columns, tests = (
             probed.weight @ (np.conj(values / size) * (miss / size)).real
             for probed, values, miss in zip(self.probed, fitted, misses, strict=True)

@@ -28,7 +28,7 @@ from dask_sketchy.solvers.auto.stripes import AllStripes
 from dask_sketchy.solvers.auto.summary import Spectrum
 from dask_sketchy.solvers.finish import Fit
 
-SLOWEST = 0.8  # the most that a pass is taken to leave of the distance to the answer
+SLOWEST_RATE = 0.8  # each pass is assumed to shrink the remaining error to this share of it, or less
 
 
 @dataclass
@@ -88,7 +88,7 @@ class FillFold:
 
 @dataclass(frozen=True)
 class GapFit:
-    """`first` is the pass that starts it off, with each gap at its column's mean."""
+    """The `fit` method. `first` is its first pass, in which each gap counts as its column's mean."""
 
     first: AllStripes
     error_is_exact = True
@@ -156,7 +156,7 @@ class GapFit:
             space = Space.of_step(power, filled.products, outcome.norm)
             spectrum = Spectrum.find(space, rank)
             history.append(values)
-            errors = _still_to_come(history, spectrum, run.dtype)
+            errors = _remaining_errors(history, spectrum, run.dtype)
             if problem.excess(values, errors) <= 1 or run.passes + 1 > problem.most_passes:
                 break
             if centred is not None:
@@ -172,8 +172,8 @@ class GapFit:
         return min(width_for(self.first.stripes.rank), *self.view.shape)
 
 
-def _still_to_come(history: list[np.ndarray], ahead: Spectrum, dtype: np.dtype) -> Errors:
-    """How far the values have yet to move: what the next power step would add, and the rest of the filling's drift."""
+def _remaining_errors(history: list[np.ndarray], ahead: Spectrum, dtype: np.dtype) -> Errors:
+    """Estimate how far the values have yet to move, both in the next power step and as the filled gaps settle."""
     s = history[-1]
     if len(history) < 3:
         return Errors(np.ones(len(s)), np.ones(len(s)))
@@ -181,7 +181,7 @@ def _still_to_come(history: list[np.ndarray], ahead: Spectrum, dtype: np.dtype) 
     is_real = s > 3 * math.sqrt(eps(dtype)) * s[0]  # the model takes anything smaller for noise
     step, unit = ahead.errors(len(s)), np.where(is_real, s, np.inf)
     before, last = np.abs(np.diff(earlier, axis=0)) / unit
-    rate = min(SLOWEST, max(0.5, norm(last) / (norm(before) or 1)))
+    rate = min(SLOWEST_RATE, max(0.5, norm(last) / (norm(before) or 1)))
     drift = CAUTION * np.maximum(last, before * rate / 2) * rate / (1 - rate)
     values = (step.values + drift + np.abs(next_s - s) / unit).clip(rounding_errors(s, dtype), 1) * is_real
     return Errors(values, np.where(is_real, np.hypot(step.vectors, np.sqrt(values)).clip(max=1), 1))

@@ -1,7 +1,7 @@
 """The Gram matrix A*A, for a spectrum that would take several passes and a short side of a few thousand at most.
 
 One pass gives every singular value and the short side's vectors, however close together the values are. Squaring
-drowns the small ones in rounding, so it is not used for a steep spectrum.
+loses the small ones to rounding, so it is not used for a steep spectrum.
 """
 
 import math
@@ -25,9 +25,9 @@ from dask_sketchy.solvers.auto.summary import Spectrum, Summary
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.storage.reading import reading_memory
 
-WORK = 4000  # operations for each entry of A: about what the two or three wide steps that are saved would cost
-EIGH = 8  # times N³: the time of the eigendecomposition, counted in operations of a matrix product
-ROUNDING = 1e-3  # of the last wanted value's square: the most that the Gram matrix's rounding may be
+MOST_WORK = 4000  # operations for each entry of A; beyond this, two or three more Krylov steps are cheaper
+EIGH_COST = 8  # the eigendecomposition takes as long as this many times N³ operations of a matrix product
+ROUNDING = 1e-3  # the Gram matrix's rounding may be at most this share of the last wanted value's square
 
 
 @dataclass
@@ -93,7 +93,9 @@ class Gram:
     def is_affordable(self) -> bool:
         (M, N), problem = self.iteration.view.shape, self.iteration.problem
         return (
-            not self.iteration.view.is_sparse and N + EIGH * N**2 / M <= WORK and self.cost.memory() <= problem.memory
+            not self.iteration.view.is_sparse
+            and N + EIGH_COST * N**2 / M <= MOST_WORK
+            and self.cost.memory() <= problem.memory
         )
 
     def suits(self, run: Run, spectrum: Spectrum) -> bool:
@@ -109,7 +111,7 @@ class Gram:
         )
 
     def solve(self, run: Run, size: float) -> Fit:
-        """`size` is the rough size of A's values."""
+        """Form and factor the Gram matrix. `size` is the rough size of A's values, by which overflow is avoided."""
         problem, view, N = self.iteration.problem, self.iteration.view, self.iteration.view.shape[1]
         run.reserve(self.cost, "The Gram matrix", "Lower the rank")
         unit = unit_scale(size, run.dtype)

@@ -81,7 +81,7 @@ class StripeSample:
 
         rank = whole.rank_for(problem)
         while True:  # `energy` may need a higher rank than the rows that were read suggest
-            missed = _left_by(sample.factors(rank)[2], test) / math.sqrt(rows_tested)
+            missed = _residual_outside(sample.factors(rank)[2], test) / math.sqrt(rows_tested)
             seen = whole.residual(rank) / math.sqrt(rows_read)
             residual = math.hypot(seen * math.sqrt(rows_read), max(seen, missed) * math.sqrt(M - rows_read))
             if problem.keeps_energy(residual, both.norm * growth) or rank >= len(whole.s):
@@ -89,11 +89,11 @@ class StripeSample:
             rank += 1
 
         Vt = whole.factors(rank)[2]
-        on_first, on_test = _left_by(Vt, first), _left_by(Vt, test)
+        on_first, on_test = _residual_outside(Vt, first), _residual_outside(Vt, test)
         if problem.energy is None:  # otherwise `error` stays the cautious figure that the rank was chosen by
-            unseen = _on_unread(seen, missed, on_test / math.sqrt(rows_tested), rows_tested / rows_read)
+            unseen = _unread_residual(seen, missed, on_test / math.sqrt(rows_tested), rows_tested / rows_read)
             residual = math.hypot(seen * math.sqrt(rows_read), unseen * math.sqrt(M - rows_read))
-        unread = 1 - rows_read / M  # only these rows are left to chance
+        unread = 1 - rows_read / M  # only these rows are uncertain
         Trust(
             seen,
             missed,
@@ -109,16 +109,17 @@ class StripeSample:
         return replace(fit, s=fit.s * growth, residual=min(residual, size), norm=size, exact=False, view=known)
 
 
-def _left_by(Vt: np.ndarray, rows: Summary) -> float:
+def _residual_outside(Vt: np.ndarray, rows: Summary) -> float:
     """The norm of what a projection on Vt leaves of these rows."""
     return math.hypot(rows.residual, residual_norm(rows.B, rows.B @ adjoint(Vt), Vt))
 
 
-def _on_unread(seen: float, before: float, after: float, share_tested: float) -> float:
+def _unread_residual(seen: float, before: float, after: float, share_tested: float) -> float:
     """The residual of a typical unread row, given that of a test row `before` and `after` it joined the fit.
 
-    A fit to n rows leaves about exp(−a/n) times the optimum in each of those, and exp(a/n) times in any other.
-    What the test rows gain by joining gives a. The level comes from all the rows, since the test rows are few.
+    A fit to n rows leaves about exp(−a/n) times the optimal residual in each of them, and exp(a/n) times it in any
+    other row. The constant a is found from how much the test rows improve when they join the fit. The optimal
+    residual is found from all the rows, since the test rows are few.
     """
     if before <= after:
         return seen

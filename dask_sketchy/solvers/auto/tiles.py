@@ -32,7 +32,7 @@ from dask_sketchy.storage.reading import reading_memory
 
 @dataclass(frozen=True)
 class ProductFold:
-    """AX, or AᵀX if X lies along the rows, with ‖A‖_F; in double precision, so that the norms can be compared."""
+    """Computes AX, or AᵀX if X lies along the rows, and ‖A‖_F. Double precision lets their norms be subtracted."""
 
     X: np.ndarray
     along_rows: bool
@@ -126,7 +126,7 @@ class AllTiles:
     def description(self) -> tuple[str, str]:
         cause = "No stripe of whole rows or columns fits in memory, so tiles are taken in any order"
         if self.shape:
-            price = "Each pass multiplies by the matrix or by its transpose, so it takes twice the passes of stripes."
+            price = "Each pass multiplies by the matrix or by its transpose, so it needs twice the usual passes."
             return "tiles", f"{cause}. {price}"
         price = "Expect about twice the optimal error; more memory would do better."
         return "tiles", f"{cause}, into a two-sided sketch. {price}"
@@ -159,7 +159,7 @@ class AllTiles:
 
     @property
     def _has_odd_pass(self) -> bool:
-        """Whether there is a pass beside those of whole steps, which is then spent on a better start."""
+        """Whether one pass is left over after the steps, which take two each. It is then spent on a better start."""
         problem = self.iteration.problem
         passes = problem.passes_left - self.view.preparation.needs_moments
         return bool(self.shape and problem.rank and (passes % 2 == 1 or problem.read is None))
@@ -170,7 +170,7 @@ class AllTiles:
         return SKETCHY.maps("gaussian", problem.seed, self.view.shape, problem.dtype, k, 2 * k + 1)
 
     def _in_one_pass(self, run: Run, view: View) -> Fit:
-        """SketchySVD is no projection, so it has no error figures."""
+        """Run SketchySVD. Its result is not a projection of A, so the components get no error figures."""
         problem = self.iteration.problem
         fit = SKETCHY.fit(run, view, self._maps, self.iteration.patches, self.rank)
         fit = replace(fit, limit="passes" if run.passes + 1 > problem.most_passes else "memory")

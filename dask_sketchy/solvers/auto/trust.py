@@ -1,17 +1,17 @@
-"""Whether a sampled fit and its estimated error can be trusted. Both sampled methods ask this file."""
+"""Judging whether a sampled fit and its estimated error can be trusted, for the `sample` and `cross` methods."""
 
 import math
 from dataclasses import dataclass
 
 from dask_sketchy.errors import warn
 
-UNLIKE = 3  # unseen entries whose residual is this many times the fit's own, in norm, are a bad sign
-FAR = 1.5  # an estimate that is off by more than this factor, either way, misleads
-STANDARD_ERRORS = 1.645  # a normal variable stays within so many nine times in ten
+UNSEEN_RATIO = 3  # warn if held-out entries have a residual this many times that of the fitted ones
+TOLERATED_FACTOR = 1.5  # warn if the estimate may be off by more than this factor, either way
+STANDARD_ERRORS = 1.645  # the half-width of a 90% interval
 # The share of an extrapolation that may be wrong. It was chosen on real matrices: less lets bad estimates of smooth
 # data pass, and more warns of many good ones.
-DOUBTED = 0.4
-VAST = 10  # a sample that is unsure by more than this factor cannot tell by how much
+EXTRAPOLATION_ERROR = 0.4
+LARGEST_FACTOR = 10  # a sample cannot measure an uncertainty beyond this factor
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Trust:
     rounding: float
     """A residual below this size may be nothing but rounding."""
     measured_variance: float
-    """From how much the held-out parts differ. They are few, so they can agree by chance."""
+    """The variance that the held-out parts show. They are few, so they can agree by chance."""
     expected_variance: float
-    """From how uneven the rest of the sample is. It rests on more data, but also on a model."""
+    """The variance that the unevenness of the whole sample predicts. It rests on more data, but also on a model."""
     growth: float
     """The estimated squared residual, over what it would be if everything fitted as well as the seen part."""
     lost: float
@@ -38,19 +38,23 @@ class Trust:
 
     @property
     def factor(self) -> float:
-        """The factor by which the estimate may be off, either way. It is at most VAST."""
+        """The factor by which the estimate may be off, either way. It is at most LARGEST_FACTOR."""
         chance = STANDARD_ERRORS * math.sqrt((self.measured_variance + self.expected_variance) / 2)
-        margin = math.hypot(chance, DOUBTED * log_ratio(self.growth, 1))
-        return VAST if margin > VAST else min(self.lost + (1 - self.lost) * math.exp(margin), VAST)
+        margin = math.hypot(chance, EXTRAPOLATION_ERROR * log_ratio(self.growth, 1))
+        return (
+            LARGEST_FACTOR
+            if margin > LARGEST_FACTOR
+            else min(self.lost + (1 - self.lost) * math.exp(margin), LARGEST_FACTOR)
+        )
 
     def warn_if_low(self) -> None:
-        if self.unseen > max(UNLIKE * self.seen, self.rounding):
+        if self.unseen > max(UNSEEN_RATIO * self.seen, self.rounding):
             warn(
                 "The matrix looks too coherent for this sample: the parts that were read differ so much from one "
                 "another that the factors and `error` may be far off. Raise `read`; read=1 sees everything."
             )
-        elif max(self.seen, self.unseen) > self.rounding and (factor := self.factor) > FAR:
-            amount = f"about {factor:.1f}" if factor < VAST else f"{VAST} or more"
+        elif max(self.seen, self.unseen) > self.rounding and (factor := self.factor) > TOLERATED_FACTOR:
+            amount = f"about {factor:.1f}" if factor < LARGEST_FACTOR else f"{LARGEST_FACTOR} or more"
             warn(
                 f"The estimate in `error` is unsure: it may be too low or too high by a factor of {amount}, because "
                 "the chunks that it comes from are few or unlike one another. Raise `read`, or call `exact_error`, "

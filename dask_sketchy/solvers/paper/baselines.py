@@ -76,17 +76,20 @@ def baseline_svd(
     progress: Progress = None,
     checkpoint: Checkpoint = None,
 ) -> Result:
-    """One of the earlier algorithms in the paper's Appendix A, in one pass. They are here for comparison.
+    """Run one of the five earlier one-pass algorithms in the paper's Appendix A. They are here for comparison.
 
     Parameters
     ----------
     method
         "halko" (2011), "woodruff" (2014), "cohen" (2015), "boutsidis" (2016) or "tropp" (2017).
     k, s
-        Y has k columns and X has s rows; for "boutsidis" X has k rows and Z is s × s. The defaults are
-        4 rank + 1 and 2k + 1. With s near k, the error can be hundreds of times larger.
-    source, rank, maps, dataset, rows, seed, dtype, memory, progress, checkpoint
-        As for `sketchy_core_svd`.
+        The sizes of the sketches. Y has k columns and X has s rows, except that for "boutsidis" X has k rows and Z is
+        s × s. The defaults are k = 4 × rank + 1 and s = 2k + 1. With s near k, the error can be hundreds of times
+        larger.
+    maps
+        The kind of random map, as for `sketchy_core_svd`.
+    source, rank, dataset, rows, seed, dtype, memory, progress, checkpoint
+        As for `svd`.
     """
     algorithm = ALGORITHMS[one_of(method, "method", tuple(ALGORITHMS))]
     running = {"seed": seed, "dtype": dtype, "memory": memory, "progress": progress, "checkpoint": checkpoint}
@@ -118,6 +121,6 @@ def _mapped_qr(Q: Basis, by: RandomMap) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _best(C: np.ndarray, rank: int) -> np.ndarray:
-    """[[C]]_r."""
+    """[[C]]_r, the best approximation to C of rank r."""
     W, s, Vh = np.linalg.svd(C, full_matrices=False)
     return W[:, :rank] * s[:rank] @ Vh[:rank]

@@ -35,10 +35,9 @@ class Incoherences(NamedTuple):
 
 
 class Sketch:
-    """X (k × N), Y (M × k) and Z (s × s) as Dask arrays of one graph; `svd()` finishes the algorithm.
+    """The sketches of SketchyCoreSVD, as Dask arrays that share one graph. `svd()` finishes the algorithm.
 
-    Compute them together, `dask.compute(sketch.X, sketch.Y, sketch.Z)`, to read each chunk once. With
-    q="auto" the graph of Z depends on X and Y, so asking for Z runs the algorithm at once.
+    Compute them together, with `dask.compute(sketch.X, sketch.Y, sketch.Z)`, to read each chunk once.
     """
 
     def __init__(self, start: Callable[..., Run], seed: int | None) -> None:
@@ -48,14 +47,17 @@ class Sketch:
 
     @property
     def X(self) -> "dask.array.Array":
+        """The k × N sketch of the sampled rows."""
         return self._arrays["X"]
 
     @property
     def Y(self) -> "dask.array.Array":
+        """The M × k sketch of the sampled columns."""
         return self._arrays["Y"]
 
     @cached_property
     def Z(self) -> "dask.array.Array":
+        """The s × s core sketch. With q="auto" it depends on X and Y, so asking for it runs the algorithm at once."""
         if self._call["q"] != "auto":
             return self._arrays["Z"]
         run, s = self._start(), self._call["s"]
@@ -114,7 +116,21 @@ def sketch(
     progress: Progress = None,
     checkpoint: Checkpoint = None,
 ) -> Sketch:
-    """The sketches of `sketchy_core_svd`, which has the same arguments, as lazy arrays. It reads no data."""
+    """Set up the sketches of `sketchy_core_svd` as lazy arrays, without reading any data.
+
+    Parameters
+    ----------
+    p, q, k, s, sampling, maps
+        As for `sketchy_core_svd`.
+    source, rank, dataset, rows, seed, dtype, memory, progress, checkpoint
+        As for `svd`.
+
+    Returns
+    -------
+    Sketch
+        It has the Dask arrays `X`, `Y` and `Z`. Its `svd()` finishes the algorithm, and its `incoherence()` measures
+        what the paper's theorems need.
+    """
     matrix = open_matrix(source, dataset, rows)
     call = sampled_call(matrix.shape, rank, p, q, k, s, sampling, maps)
     start = partial(Run, matrix, call, dtype=dtype, memory=memory, progress=progress, checkpoint=checkpoint)

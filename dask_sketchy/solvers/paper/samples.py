@@ -26,14 +26,14 @@ PROBES = 2**17  # single entries that estimate the error
 
 @dataclass(frozen=True)
 class BlockSample:
-    """Every line of some blocks."""
+    """A sample that has every row, or every column, of some blocks."""
 
     side: Side
     chosen: np.ndarray
 
     @classmethod
     def draw(cls, key: int, side: Side, ratio: float, least: int) -> "BlockSample":
-        """Stratified blocks: their share is `ratio`, or more if it takes more to hold `least` lines."""
+        """Draw a share `ratio` of the blocks, spread along the side, or more if that holds under `least` lines."""
         count = share(ratio, side.blocks)
         while side.sizes[blocks := stratified(key, side.blocks, count)].sum() < least:
             count += 1
@@ -98,7 +98,7 @@ class Samples(NamedTuple):
         """The first sweep reads each chunk that holds a sampled entry once. With q="auto" it leaves Z for later."""
         matrix, by_chunks = run.matrix, run.call["sampling"] == "chunks"
         rows, cols, core_rows, core_cols = map(_blocks_hit, self, (matrix.rows, matrix.cols) * 2)
-        # The larger arm stays whole, since a tile with no gaps can be a view of an array in memory.
+        # The sample is a cross. Its larger arm is not split, so that its tiles can be views of an array in memory.
         if rows.mean() >= cols.mean():
             sampled = _cut(run, rows, np.ones_like(cols)) + _cut(run, ~rows, cols)
         else:
@@ -114,7 +114,7 @@ class Samples(NamedTuple):
                 'the sampled rows and columns cross them all. Use sampling="uniform" or svd, which are more '
                 "accurate, or store the matrix in smaller tiles."
             )
-        probes = min(PROBES, run.limit // 1024) if run.limit else PROBES  # each takes about 100 bytes to judge
+        probes = min(PROBES, run.limit // 1024) if run.limit else PROBES  # each needs about 100 bytes
         probe = Probe(run.seed, probes * matrix.total_chunks / (math.prod(matrix.shape) * chunks))
         held_out = _held_out(run.seed, ~rows, ~cols, int(HELD_OUT * chunks)) if by_chunks else []
         return Reading(maps, sampled, held_out, None if maps.error else probe)
@@ -143,7 +143,7 @@ def sampled_error(
     read_all = outcome.chunks == run.matrix.total_chunks
     if used.all() and unused and not read_all:
         warn("Every entry that was read went into the fit, so `error` may be too low; exact_error measures it.")
-    # The fit is closer on the entries that it used, so the others alone stand for all that it did not use.
+    # The fit is closer on the entries that it used, so used and unused entries are weighted as two separate groups.
     weight, entries = probed.weight.copy(), math.prod(shape)
     if used.any() and not used.all():
         weight[used] *= (entries - unused) / weight[used].sum()
@@ -154,7 +154,7 @@ def sampled_error(
 
 
 def _check_coherence(factors: Factors, Q: Basis, P: Basis, samples: Samples) -> None:
-    """Warn if a sample all but misses a component of the result, or the core's is blind to a part of Q or P."""
+    """Warn if a sample nearly misses a component of the result, or the core sample misses a direction of Q or P."""
     U, s, Vt = factors
     if not (real := int(np.count_nonzero(s > 100 * eps(U.dtype) * s[0]))):
         return

@@ -14,7 +14,7 @@ from dask_sketchy.text import format_shape, rounded_up
 
 Ratio = float | tuple[float, float] | None
 
-CORE_CONSTANT = 1.0  # in place of Theorem 2's 8; docs/paper.md has the measurements
+CORE_CONSTANT = 1.0  # Theorem 2 has 8 here, but measurements show that 1 is enough (docs/paper.md)
 
 
 class Ratios(NamedTuple):
@@ -48,9 +48,9 @@ def checked_shape(shape: Any) -> tuple[int, int]:
 
 
 def sketch_sizes(rank: int, k: Any, s: Any, room: int, bound: str, *, whole: bool) -> tuple[int, int]:
-    """k and s with r ≤ k ≤ s ≤ `room`: 4r + 1 and 2k + 1 unless given, or as near as there is room for.
+    """Check or choose k and s, so that rank ≤ k ≤ s ≤ `room`. They default to 4r + 1 and 2k + 1 if those fit.
 
-    `bound` says what sets the room and how to get more. `whole` is whether every entry is sketched.
+    `bound` ends the error message, and says what limits `room`. `whole` is whether every entry is sketched.
     """
     k, s = (None if value is None else whole_number(value, name) for value, name in ((k, "k"), (s, "s")))
     chain = [(name, size) for name, size in (("rank", rank), ("k", k), ("s", s)) if size is not None]
@@ -99,7 +99,7 @@ def sampled_call(
 
 
 def core_ratio(Q: Basis, least: float) -> float:
-    """The share of Q's rows that cμ′k log k of them make: the remark after Theorem 2, with a practical c."""
+    """The share of Q's rows to sample for Z. It gives cμ′k log k rows, as in the remark after Theorem 2."""
     length, k = Q.F.shape
     return min(1.0, max(least, math.ceil(CORE_CONSTANT * Q.incoherence() * k * math.log(k)) / length))
 

@@ -137,7 +137,7 @@ class SketchFold:
 
 @dataclass(frozen=True)
 class CoreFold:
-    """Z alone."""
+    """Builds the core sketch Z alone."""
 
     Phi: RandomMap
     Psi: RandomMap
@@ -190,7 +190,7 @@ class _Part:
 
 def _part(of: RandomMap, tile: Tile, axis: int) -> _Part:
     band = (tile.rows, tile.cols)[axis]
-    if of.key not in tile.cache or tile.cache[of.key][0] != band:  # tiles in turn share one band
+    if of.key not in tile.cache or tile.cache[of.key][0] != band:  # successive tiles often share a band
         indices = tile.col_indices if axis else tile.row_indices
         lines = None if of.sample is None else np.flatnonzero(of.sample.contains(indices))
         if lines is None or len(lines) == len(indices):
@@ -233,7 +233,7 @@ def sketched_residual(Wt: np.ndarray, maps: Maps, factors: Factors) -> float:
 
 
 def sketch_tile(run: Run) -> tuple[int, int]:
-    """Without a limit on memory, a tile has 32 to 128 lines each way: with fewer, drawing the maps costs most."""
+    """Choose the tile's size. If memory allows it has 32 to 128 lines each way, or drawing the maps would dominate."""
     longest = max(run.matrix.rows.largest, run.matrix.cols.largest)
     return tile_blocks(run.matrix, run.limit, least=1 if run.limit else min(128, max(32, LARGE_TILE // longest)))
 

@@ -32,14 +32,14 @@ from dask_sketchy.storage.opening import open_matrix
 
 
 class Algorithm(NamedTuple):
-    """A way to the factors from sketches of the whole matrix. `solve` may overwrite X and Y."""
+    """An algorithm that finds the factors from sketches of the whole matrix. `solve` may overwrite X and Y."""
 
     name: str
     solve: Callable[[Sketches, Maps, int], Factors]
     has_core: bool
 
     def maps(self, kind: str, seed: int, shape: tuple[int, int], dtype: np.dtype, k: int, s: int) -> Maps:
-        """Without Z, it is X that a least-squares problem is solved against, so X has the larger size."""
+        """Draw the maps. An algorithm without Z solves its least-squares problem with X, so X then has s rows."""
         M, N = shape
         shapes: MapShapes = {"Gamma": (k if self.has_core else s, M, None), "Omega": (k, N, None)}
         return draw_maps(
@@ -76,7 +76,17 @@ def sketchy_svd(
     progress: Progress = None,
     checkpoint: Checkpoint = None,
 ) -> Result:
-    """The paper's comparator: one pass, in any order. The arguments are those of `sketchy_core_svd`."""
+    """Compute a truncated SVD by SketchySVD (Tropp, Yurtsever, Udell and Cevher, 2019), in one pass.
+
+    The paper compares SketchyCoreSVD with this algorithm. It sketches every entry, where that one samples.
+
+    Parameters
+    ----------
+    k, s, maps
+        The sizes of the sketches and the kind of random map, as for `sketchy_core_svd`.
+    source, rank, dataset, rows, seed, dtype, memory, progress, checkpoint
+        As for `svd`.
+    """
     running = {"seed": seed, "dtype": dtype, "memory": memory, "progress": progress, "checkpoint": checkpoint}
     return one_pass(SKETCHY, open_matrix(source, dataset, rows), rank, k, s, maps, running)
 

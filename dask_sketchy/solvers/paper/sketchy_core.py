@@ -97,27 +97,31 @@ def sketchy_core_svd(
     progress: Progress = None,
     checkpoint: Checkpoint = None,
 ) -> Result:
-    """The paper's algorithm: a truncated SVD from sketches of sampled rows and columns.
+    """Compute a truncated SVD by SketchyCoreSVD (Bajaj, Wang and Wang, 2019), from sampled rows and columns.
 
-    No chunk is read twice, and none that holds no sampled entry, bar the few that `sampling="chunks"`
-    reads to estimate the error. `svd` gets a smaller error from the same reading.
+    It multiplies three samples by random maps: some rows give the sketch X, some columns give Y, and a submatrix
+    gives the core sketch Z. It reads each chunk that holds a sampled entry once, unless q is "auto". For everyday
+    work use `svd`, which gets a smaller error from the same reading.
 
     Parameters
     ----------
-    p, q
-        The share of the rows and columns that is sampled for X and Y, and for the core sketch Z; a pair
-        sets rows and columns apart. By default p gives 2s of each, but is at least 0.05, and q = p.
-        q="auto" sizes the core sample from the incoherence of Q and P, and reads it in a second pass.
+    p
+        The share of the rows that is sampled for X, and of the columns for Y. A pair gives the rows and the columns
+        different shares. The default samples at least 2s of each, and is at least 0.05.
+    q
+        The same for Z. It must be at least p, which is its default. "auto" chooses it from the incoherence of the
+        first two sketches, and reads that sample in a second pass.
     k, s
-        The sizes of X and Y, and of Z: 4 rank + 1 and 2k + 1, or less for a small matrix.
+        X has k rows, Y has k columns, and Z is s × s. The defaults are k = 4 × rank + 1 and s = 2k + 1, or less for a
+        small matrix.
     sampling
-        "uniform" draws single rows and columns, which touches nearly every chunk. "chunks" draws whole
-        rows and columns of chunks, which saves reading and costs accuracy.
+        "uniform" draws single rows and columns, which touches nearly every chunk. "chunks" draws whole rows and
+        columns of chunks, and a few more chunks to estimate the error. That reads less, and is less accurate.
     maps
-        "gaussian", "sparse" (signs) or "ssrft". They are about equally accurate. Every process keeps
-        an SSRFT whole, so it needs more memory.
+        The kind of random map: "gaussian", "sparse" (sparse signs) or "ssrft" (a scrambled, subsampled Fourier
+        transform). They are about equally accurate. Every process keeps a whole SSRFT, so that needs more memory.
     source, rank, dataset, rows, seed, dtype, memory, progress, checkpoint
-        As for `svd`.
+        As for `svd`. With uniform sampling, one seed gives the same result however the data is chunked.
     """
     matrix = open_matrix(source, dataset, rows)
     call = sampled_call(matrix.shape, rank, p, q, k, s, sampling, maps)

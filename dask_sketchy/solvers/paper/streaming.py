@@ -33,19 +33,22 @@ _NAME = "the streamed matrix"
 
 
 class StreamingSketch:
-    """The sketches of an M × N matrix that starts as zeros, and to which blocks are added in any order.
+    """SketchySVD for a matrix that arrives in pieces. The matrix starts as zeros, and `update` adds blocks to it.
 
-    `sketch *= 0.9` scales all that it has seen, `a + b` joins sketches that have the same arguments and
-    seed, and `svd()` gives the factors that `sketchy_svd` would give with that seed and dtype.
+    Only the sketches are kept. `sketch *= 0.9` scales everything that has been added so far, and `a + b` joins two
+    sketches that have the same arguments and seed. `svd()` gives the factors that `sketchy_svd` would give with that
+    seed and dtype.
 
     Parameters
     ----------
     shape
-        (M, N). Rows or columns that have not arrived count as zeros, so leave room for them.
+        The numbers of rows and of columns. Those that have not arrived count as zeros, so leave room for them.
+    rank, seed, memory
+        As for `svd`.
+    k, s, maps
+        The sizes of the sketches and the kind of random map, as for `sketchy_core_svd`.
     dtype
         The precision of the sketches. Complex blocks need a complex one.
-    rank, k, s, maps, seed, memory
-        As for `sketchy_core_svd`.
     """
 
     __array_ufunc__ = None  # so that a NumPy number times a sketch comes to `__rmul__`
@@ -73,7 +76,16 @@ class StreamingSketch:
         self._drawn: dict[str, tuple[range, np.ndarray]] = {}
 
     def update(self, block: ArrayLike, rows: Index = None, cols: Index = None) -> Self:
-        """A[rows, cols] += block. Each is a slice, an integer, or None for all. A refused block changes nothing."""
+        """Add a block to the matrix, as `A[rows, cols] += block` would, and return this sketch.
+
+        Parameters
+        ----------
+        block
+            The values to add. A single row or column may be 1-D, but larger blocks are much quicker. A block with
+            NaN, infinity or the wrong shape is refused, and changes nothing.
+        rows, cols
+            Where the block belongs. Each is a slice, an integer, or None for the whole side.
+        """
         i, j = _lines(rows, "rows", self.shape[0]), _lines(cols, "cols", self.shape[1])
         H = _checked_block(block, i, j, self.dtype)
         Gamma, Phi, error = (self._at(name, i) for name in ("Gamma", "Phi", "error"))
@@ -89,7 +101,10 @@ class StreamingSketch:
         return self
 
     def svd(self) -> Result:
-        """The truncated SVD of all that has been added. `error` and `norm` are estimates. Updates may go on."""
+        """Compute the truncated SVD of what has been added so far. Its `error` and `norm` are estimates.
+
+        The sketch is unchanged, so more blocks may be added afterwards.
+        """
         (Xt, Y, Z, Wt), maps = self._sketches, self._maps
         assert maps.error
         U, s, _ = factors = SKETCHY.solve(Sketches(Xt.copy(), Y.copy(), Z, Wt), maps, self.rank)
@@ -101,12 +116,26 @@ class StreamingSketch:
         return as_result(fit, call, self.seed, Labels.plain(self.shape, _NAME), everything, Reads(0, 0, 0))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a folder, whole or not at all. With `overwrite` it may replace a sketch, and nothing else."""
+        """Save the sketch. A save that fails leaves nothing half written.
+
+        Parameters
+        ----------
+        path
+            The folder to write.
+        overwrite
+            Whether to replace a sketch that is already there. Nothing else is ever replaced.
+        """
         sketch_store.save(path, overwrite, self._arguments(), self._sketches._asdict())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Open what `save` wrote."""
+        """Open a saved sketch, to which more blocks may then be added.
+
+        Parameters
+        ----------
+        path
+            The folder that `save` wrote.
+        """
         with sketch_store.opened(path) as saved:
             sketch = cls(**saved.arguments)
             for name, values in sketch._sketches._asdict().items():
@@ -122,15 +151,15 @@ class StreamingSketch:
                     f"These sketches cannot be added: one has {name}={mine} and the other {name}={theirs}. "
                     "Create both with the same arguments and the same seed."
                 )
-        return self._holding(map(np.add, self._sketches, other._sketches))
+        return self._with_sketches(map(np.add, self._sketches, other._sketches))
 
     def __mul__(self, factor: complex) -> Self:
         if not isinstance(factor, numbers.Complex):
             return NotImplemented
         if not cmath.isfinite(factor) or (factor.imag and self.dtype.kind != "c"):
             raise ValueError(f"A {self.dtype} sketch cannot be scaled by {factor}; give a finite real number.")
-        weak = complex(factor) if factor.imag else float(factor.real)  # Python's numbers keep the dtype
-        return self._holding(sketch * weak for sketch in self._sketches)
+        number = complex(factor) if factor.imag else float(factor.real)  # a NumPy scalar could widen the dtype
+        return self._with_sketches(sketch * number for sketch in self._sketches)
 
     __rmul__ = __mul__
 
@@ -155,7 +184,7 @@ class StreamingSketch:
         return {"shape": self.shape, **self._settings, "seed": self.seed}
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _holding(self, sketches: Iterable[np.ndarray]) -> Self:
+    def _with_sketches(self, sketches: Iterable[np.ndarray]) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self), _sketches=Sketches(*sketches), _drawn=dict(self._drawn))
         refuse_overflow(other._sketches, _NAME, self.dtype)

@@ -32,7 +32,7 @@ class Entry:
     auxiliary: bool = False
     """Whether it only describes another array, as coordinates and their bounds do."""
     problem: str | None = None
-    """Why nothing can be told about it, not even whether it is a matrix."""
+    """Why the array could not be examined, if it could not."""
 
     @classmethod
     def unreadable(cls, name: str, problem: object) -> "Entry":
@@ -94,7 +94,7 @@ class Catalog(ABC):
         raise ValueError(f"{self.shown} holds no numeric array of 2 or more dimensions. {self._listing('')}")
 
     def plausible(self) -> list[Entry]:
-        """The arrays that pass the most tests of being the data."""
+        """The arrays that could be the matrix. Coordinates, vectors and scalars count only if there is nothing else."""
         if len(self.entries) == 1:
             return self.entries
         matrices = [entry for entry in self.entries if entry.is_matrix]
@@ -151,7 +151,7 @@ def is_anndata(attributes: Mapping[str, Any], members: Iterable[str]) -> bool:
 
 
 def check_chunk(name: str, chunks: tuple[int, ...], dtype: np.dtype) -> None:
-    """A chunk is stored whole, however little of it lies inside the array."""
+    """Refuse an impossible chunk shape. A chunk counts at full size, however little of it lies inside the array."""
     if min(chunks, default=1) < 1:
         raise DataError(f"{printable(name)} claims chunks of {chunks}; its metadata is damaged.")
     if (claimed := math.prod(chunks) * dtype.itemsize) > MAX_CHUNK_BYTES:

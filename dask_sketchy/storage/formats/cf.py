@@ -12,11 +12,9 @@ from dask_sketchy.errors import DataError, warn
 from dask_sketchy.storage.formats.boxes import read_all
 from dask_sketchy.storage.formats.derived import Derived
 from dask_sketchy.storage.formats.location import identity
-from dask_sketchy.storage.formats.scaling import Lookup, scaling_remarks
+from dask_sketchy.storage.formats.scaling import Attributes, Lookup, scaling_remarks
 from dask_sketchy.storage.source import Box, Coordinate, Reader, Source
 from dask_sketchy.text import printable
-
-Attributes = Mapping[str, Any]
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 LABELLING = ("units", "calendar", "long_name", "standard_name", "axis", "positive")
@@ -131,7 +129,7 @@ class Variable(Derived):
                 other = self.neighbour(name) if self.neighbour else None
                 if isinstance(other, Variable) and (coordinate := other.as_coordinate_of(self)):
                     found[name] = coordinate
-            except Exception as error:  # labels are not worth a finished computation
+            except Exception as error:  # a bad coordinate must not cost the user a finished computation
                 warn(printable(f"The coordinate {name!r} of {self.name} is left out: {error}"))
         return found
 
@@ -209,8 +207,8 @@ def _numbers(attributes: Attributes, name: str) -> list[Any]:
 def _unusable_marks(stored: Source, attributes: Attributes, netcdf: bool) -> tuple[str, ...]:
     names = ("_FillValue", "missing_value", *(("valid_range", "valid_min", "valid_max") if netcdf else ()))
     return tuple(
-        printable(f"The {name} of {stored.name} is {attributes[name]!r}, and what is not a number marks nothing as ")
-        + "missing. If it should, store the attribute as numbers."
+        printable(f"The {name} of {stored.name} is {attributes[name]!r}, and what is not a number in it is ignored. ")
+        + "If it should mark missing values, store the attribute as numbers."
         for name in (names if stored.dtype.kind in "iuf" else ())
         if any(item is None for item in _items(attributes, name))
     )
@@ -219,7 +217,7 @@ def _unusable_marks(stored: Source, attributes: Attributes, netcdf: bool) -> tup
 def _factor(attributes: Attributes, name: str) -> Any:
     numbers = _numbers(attributes, name)
     if len(numbers) > 1 or len(numbers) < len(_items(attributes, name)) or not np.isfinite(numbers).all():
-        raise ValueError(f"its {name} is {attributes[name]!r}, where one finite number belongs")
+        raise ValueError(f"its {name} is {attributes[name]!r}, but it must be one finite number")
     return numbers[0] if numbers else None
 
 
@@ -240,7 +238,7 @@ def _valid_range(attributes: Attributes, stored: np.dtype, raw: np.dtype, packed
         limits = [next(iter(_numbers(attributes, name)), None) for name in ("valid_min", "valid_max")]
 
     def applies(limit: Any) -> bool:
-        """A limit is in stored units. Packing or unpacking a file often leaves it behind in the others."""
+        """Whether a limit is in stored units, as CF requires. Repacking a file often leaves it in the old units."""
         if stored.kind == "f":
             return limit.dtype.kind == "f" or limit.dtype.itemsize >= 4
         return limit.dtype.kind != "f" or not packed

@@ -91,7 +91,7 @@ def check_blosc(data: Any) -> int:
 
 def _check_size(found: int, expected: int) -> None:
     if found != expected:
-        raise ValueError(f"it holds {found:,} bytes where {expected:,} belong")
+        raise ValueError(f"it holds {found:,} bytes instead of {expected:,}")
 
 
 def _zstd(data: Any, into: np.ndarray) -> Any:
@@ -103,7 +103,7 @@ def _zstd(data: Any, into: np.ndarray) -> Any:
 
 
 def _zstd_size(data: Any) -> int | None:
-    """The decoded size that the first frame states, if it does; 0 if that is no frame of data."""
+    """The decoded size that the first Zstd frame states. It is None if it states none, and 0 if there is no frame."""
     header = bytes(data[:18])
     if len(header) < 6 or header[:4] != b"\x28\xb5\x2f\xfd":
         return 0

@@ -1,6 +1,6 @@
-"""fsspec's file systems, made safe to share among threads and held to one meaning of "no such file".
+"""Wrappers that make fsspec's file systems safe to share among threads, and exact about "no such file".
 
-Left to themselves, many of them report a failed request as an absent file, or as an empty folder.
+Without them, many file systems report a failed request as an absent file, or as an empty folder.
 """
 
 import ftplib
@@ -26,27 +26,27 @@ Info = dict[str, Any]
 """fsspec's description of a file or a folder."""
 
 # One lock serves every file system that needs one, since two of them may rest on the same socket or open file.
-_turns = threading.RLock()
+_serial_lock = threading.RLock()
 _downloads = [threading.Lock() for _ in range(64)]
 _ftp_logins: "WeakValueDictionary[str, Connection]" = WeakValueDictionary()
 
 
 class Connection:
-    """Any file system. Each request must be made inside `turn`."""
+    """Any file system. Each request must be made inside `requesting`."""
 
     def __init__(self, fs: Any) -> None:
         self.fs, self.broken = fs, False
         self.serial = [layer for layer in _layers(fs) if not _is_thread_safe(layer)]
 
     @contextmanager
-    def turn(self, path: str | None) -> Iterator[None]:
-        """The time for one request: to read the file at `path` or, with None, anything else."""
+    def requesting(self, path: str | None) -> Iterator[None]:
+        """Hold the locks that one request needs. `path` is the file that it reads, or None for any other request."""
         with self._lock(path):
             try:
                 yield
             except BaseException as error:
-                if diagnose(error)[0] is Failure.PASSING:
-                    self._abandon()
+                if diagnose(error)[0] is Failure.TRANSIENT:
+                    self._mark_broken()
                 raise
 
     def info(self, path: str) -> Info:
@@ -97,7 +97,7 @@ class Connection:
                     raise ConnectionError("the file exists, but could not be opened") from None
             raise
 
-    def vet(self, path: str) -> None:
+    def check_allowed(self, path: str) -> None:
         """Raise an error if this file must not be read."""
 
     def _fetch(self, path: str, span: Span) -> bytes:
@@ -127,9 +127,9 @@ class Connection:
             self.fs.invalidate_cache()
 
     def _lock(self, path: str | None) -> AbstractContextManager[Any]:
-        return _alone() if self.serial else nullcontext()
+        return _one_at_a_time() if self.serial else nullcontext()
 
-    def _abandon(self) -> None:
+    def _mark_broken(self) -> None:
         """A request that broke off may have left a socket dead or half read, so the next one connects anew."""
         for layer in self.serial:
             self.broken = True
@@ -137,7 +137,7 @@ class Connection:
 
 
 class Ftp(Connection):
-    """fsspec's own reading calls every failure an absent file, and lists a folder for each part of a file."""
+    """FTP. It reads files itself, since fsspec calls every failure an absent file and lists a folder at each read."""
 
     def info(self, path: str) -> Info:
         try:
@@ -185,7 +185,7 @@ class Ftp(Connection):
             data = file.read(stop - start)
         try:
             ftp.voidresp()
-        except ftplib.error_temp:  # the server's word for a transfer that ended early, as a part's does
+        except ftplib.error_temp:  # the server reports that the transfer ended early, which is expected for a part
             if len(data) < stop - start:
                 raise
         return data
@@ -201,7 +201,7 @@ class Ftp(Connection):
 
 
 class Cached(Connection):
-    """A cache takes a failed request for an absent file, and keeps a download that broke off as if it were whole."""
+    """fsspec's caches, which take a failed request for an absent file, and keep a broken download as if whole."""
 
     def __init__(self, fs: Any) -> None:
         super().__init__(fs)
@@ -231,7 +231,7 @@ class Cached(Connection):
 
     @contextmanager
     def _copying(self, path: str) -> Iterator[None]:
-        self.target.vet(path)
+        self.target.check_allowed(path)
         try:
             yield
         except BaseException as error:
@@ -243,17 +243,17 @@ class Cached(Connection):
             raise
 
     def _evict(self, path: str) -> None:
-        """Both caches of whole files take a copy that is not there for one that they must fetch."""
+        """Delete the cached copy. Both of fsspec's whole-file caches then fetch it again."""
         Path(self.fs.storage[-1], self.fs.hash_name(path)).unlink(missing_ok=True)
 
     def _lock(self, path: str | None) -> AbstractContextManager[Any]:
         if self.target.serial or self.fs.protocol != "simplecache":  # the other caches keep a shared index
-            return _alone()
+            return _one_at_a_time()
         return nullcontext() if path is None else _downloads[hash(path) % len(_downloads)]
 
-    def _abandon(self) -> None:
+    def _mark_broken(self) -> None:
         if self.target.serial:
-            super()._abandon()
+            super()._mark_broken()
 
 
 class BlockCached(Cached):
@@ -272,7 +272,7 @@ class BlockCached(Cached):
                 raise
 
     def _evict(self, path: str) -> None:
-        """The blocks that it has are sound."""
+        """Keep the cached copy, since `_fetch` has already forgotten the blocks that failed."""
 
 
 class References(Connection):
@@ -282,7 +282,7 @@ class References(Connection):
         super().__init__(fs)
         self.remote = remote
 
-    def vet(self, path: str) -> None:
+    def check_allowed(self, path: str) -> None:
         reference = self.fs.references.get(path) if self.remote else None
         if isinstance(reference, list | tuple):
             target = self.fs.fss.get(fsspec.core.split_protocol(reference[0] or self.fs.target)[0])
@@ -293,11 +293,11 @@ class References(Connection):
                 )
 
     def read(self, path: str, span: Span) -> bytes:
-        self.vet(path)
+        self.check_allowed(path)
         return self._fetch(path, span)
 
     def _lock(self, path: str | None) -> AbstractContextManager[Any]:
-        return _alone() if path is None else super()._lock(path)  # its listing is built at the first use
+        return _one_at_a_time() if path is None else super()._lock(path)  # its listing is built at the first use
 
 
 def connect(url: str, options: Mapping[str, Any]) -> tuple[Connection, str]:
@@ -307,16 +307,16 @@ def connect(url: str, options: Mapping[str, Any]) -> tuple[Connection, str]:
     if kind.protocol == "ftp" and "::" not in url:
         # A server allows few logins at once, and a pattern may match hundreds of files.
         login = tokenize(kind._get_kwargs_from_urls(url), options, os.getpid())
-        with _alone():
+        with _one_at_a_time():
             if (connection := _ftp_logins.get(login)) is None or connection.broken:
                 connection = _ftp_logins[login] = Ftp(fsspec.core.url_to_fs(url, **options)[0])
         return connection, kind._strip_protocol(url)
     # Below an archive, a block cache is out of `BlockCached`'s reach, so it is left out.
     for cache in re.findall("::(blockcache|cached)::", url):
         url, options = url.replace(f"::{cache}::", "::"), {name: options[name] for name in options if name != cache}
-    # The others may hand an option that they do not know to their own libraries.
+    # Only asynchronous file systems get this option, since the others may pass it on to a library that refuses it.
     fresh = {"use_listings_cache": False} if kind.async_impl else {}
-    with nullcontext() if kind.async_impl else _alone():
+    with nullcontext() if kind.async_impl else _one_at_a_time():
         fs, path = fsspec.core.url_to_fs(url, **{**fresh, **options})
     return _adapted(fs), path
 
@@ -358,6 +358,6 @@ def _layers(fs: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def _alone() -> Iterator[None]:
-    with _turns, collection_paused():
+def _one_at_a_time() -> Iterator[None]:
+    with _serial_lock, collection_paused():
         yield

@@ -11,7 +11,7 @@ from dask_sketchy.storage.source import Box, Reader, Source
 
 
 class Derived(Source):
-    """Like `stored` in all but what a subclass changes."""
+    """A source that wraps `stored`, and has its attributes except where a subclass changes them."""
 
     def __init__(self, stored: Source) -> None:
         self.stored, self.name, self.dims, self.units = stored, stored.name, stored.dims, stored.units

@@ -22,7 +22,7 @@ FORMATS = (
     "Zarr, HDF5, netCDF, MATLAB (v5 and later), ENVI (with its .hdr beside it), Matrix Market, .npy and SciPy's .npz"
 )
 
-# What people try in vain, and what to tell them.
+# The first bytes of files that cannot be read, and what to tell the user about each.
 REFUSED = {
     b"\x80": "looks like a pickle, which could run any code and is never loaded; save the array as .npy",
     b"\x1f\x8b": "is compressed with gzip as a whole, so no part can be read alone; gunzip it first",
@@ -37,7 +37,7 @@ REFUSED = {
 def open_catalog(location: Location) -> Catalog:
     if catalog := _catalog(location):
         return catalog
-    raise _refusal(location)
+    raise _why_unreadable(location)
 
 
 def media_of(location: Location) -> str | None:
@@ -119,7 +119,7 @@ def _head(location: Location) -> bytes:
     return bytes(location.read(span=(0, 512)) or b"")
 
 
-def _refusal(location: Location) -> Exception:
+def _why_unreadable(location: Location) -> Exception:
     shown = printable(location.name)
     if kind := media_kind(location):
         output = f"{PurePosixPath(location.filename).stem.lstrip('-') or 'converted'}.zarr"
@@ -127,7 +127,7 @@ def _refusal(location: Location) -> Exception:
     if isinstance(location, LocalPath) and Path(location.path).is_dir():
         pattern = printable(shlex.quote(str(Path(location.path, "*.nc"))))
         return DataError(
-            f"{shown} is a folder, but no Zarr store: it has no {', '.join(ZARR_METADATA)}. "
+            f"{shown} is a folder, but not a Zarr store: it has no {', '.join(ZARR_METADATA)}. "
             f"To join the files in it, give a pattern such as {pattern}."
         )
     if not location.is_file():

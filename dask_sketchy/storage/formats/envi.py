@@ -96,7 +96,7 @@ class _Header:
                 raise self._fault(f"has no `{key}`")
             return default
         if not re.fullmatch(r"\+?\d{1,30}(\.0)?", value) or int(value.partition(".")[0]) < least:
-            raise self._fault(f"has `{key} = {value[:40]}`, where a whole number of at least {least} belongs")
+            raise self._fault(f"has `{key} = {value[:40]}`, but it must be a whole number of at least {least}")
         return int(value.partition(".")[0])
 
     def numbers(self, key: str) -> list[float]:
@@ -111,7 +111,7 @@ class _Header:
         return [cf.number(word) for word in (self.text(key) or "").replace(",", " ").split()]
 
     def marks(self) -> list[float]:
-        """The values that are missing. A number inside a remark, as in "none before 2010", is not one."""
+        """The values that mark missing data. A number inside a remark, as in "none before 2010", does not count."""
         items = self.items("data ignore value")
         return [] if None in items else self.numbers("data ignore value")
 
@@ -128,7 +128,7 @@ class _Header:
     def order(self) -> tuple[int, ...]:
         interleave = self.text("interleave") or ("bsq" if self.shape()[2] == 1 else "")
         if interleave.lower() not in INTERLEAVES:
-            raise self._fault(f"has `interleave = {interleave[:40]}`, where bsq, bil or bip belongs")
+            raise self._fault(f"has `interleave = {interleave[:40]}`, but it must be bsq, bil or bip")
         return INTERLEAVES[interleave.lower()]
 
     def check_layout(self) -> None:
@@ -160,8 +160,8 @@ class _Header:
             yield f"The wavelengths in {self.shown} are not one number for each band, so they are left out."
         if None in self.items(key := "data ignore value"):
             yield (
-                f"{self.shown} has `{key} = {printable(self.text(key))[:40]}`, and what is not a number marks nothing "
-                "as missing. If it should, write only the number there."
+                f"{self.shown} has `{key} = {printable(self.text(key))[:40]}`, which is not a number and so is "
+                "ignored. If it should mark missing values, write only the number there."
             )
         for key, neutral in zip(UNAPPLIED, (1, 1, 0), strict=True):
             if set(self.items(key)) - {neutral}:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-from dask_sketchy.storage.formats.codecs import native
 from dask_sketchy.storage.formats.derived import Derived
 from dask_sketchy.storage.memory import MemorySource
-from dask_sketchy.storage.source import Box, Coordinate, Reader, Source
+from dask_sketchy.storage.source import Box, Coordinate, Reader, Source, native
 
 
 class HeldSource(MemorySource):

@@ -17,7 +17,7 @@ _SORT_THEM = "To change that, give a list of the paths in the right order."
 
 
 def snapshot_notes(files: Sequence[Axes]) -> Iterator[str]:
-    """Files that each hold one map make a tall strip of maps, when one map to a row was meant."""
+    """Warn if each file seems to hold one map. Joining those makes a tall strip, where stacking was probably meant."""
     first = files[0]
     if not first.dims or first.shape[0] == 1 or any(file.shape != first.shape for file in files):
         return
@@ -41,7 +41,7 @@ def _is_count(values: np.ndarray) -> bool:
 
 
 def order_notes(paths: Sequence[str], joined: Axes, edges: Sequence[int]) -> Iterator[str]:
-    """The files' own times tell best whether they are in order. Without those, their names may."""
+    """Warn if the files seem to be out of order, going by their times or, if they have none, by their names."""
     dim = joined.dims[0] if joined.dims else None
     for name, coord in sorted(joined.coords.items(), key=lambda item: item[0] != dim):
         if coord.dims != (dim,) or role_of(name, coord) != "time" or coord.values.dtype.kind not in "iuf":
@@ -62,7 +62,7 @@ def order_notes(paths: Sequence[str], joined: Axes, edges: Sequence[int]) -> Ite
 
 
 def _time_notes(name: str, times: np.ndarray, edges: Sequence[int], *, strictly: bool) -> Iterator[str]:
-    """Files may count backwards, as ages do, or be in no order inside; only the steps between them are judged."""
+    """Warn if time goes the wrong way between two files. Within a file it may run backwards, as ages do."""
     steps, seams = np.diff(times), np.array(edges[1:-1], int) - 1
     inside = np.delete(steps, seams)
     if (inside < 0).any() and (inside > 0).any():

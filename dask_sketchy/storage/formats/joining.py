@@ -18,7 +18,7 @@ from dask_sketchy.text import printable
 
 
 class _Join(JoinedSource):
-    """Its coordinates may be large and no task needs them, so a pickled copy reads them again if it is asked."""
+    """Joined files. Tasks do not need the coordinates, which may be large, so a pickled copy reads them on demand."""
 
     def __init__(self, aligned: Sequence[Source], stored: Sequence[Source], stack: bool) -> None:
         super().__init__(aligned)
@@ -105,7 +105,7 @@ def _identical(first: Coordinate, second: Coordinate | None) -> bool:
 
 
 def _as_steps(files: list[Axes]) -> list[Axes]:
-    """Each file's axes behind a new one. A single value that differs among the files, such as a time, labels it."""
+    """Put a new first axis before each file's. A single value that differs by file, such as a time, labels it."""
     first = files[0]
     if first.dims is None:
         return [Axes(file.name, (1, *file.shape)) for file in files]

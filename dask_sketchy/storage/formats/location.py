@@ -27,7 +27,7 @@ WHOLE: Span = (0, None)
 
 
 class Forbidden(DataError):
-    """A server's refusal. Some refuse to say that a file is absent."""
+    """A server refused a request. Some servers also answer in this way when a file is absent."""
 
 
 class Location(ABC):
@@ -36,14 +36,14 @@ class Location(ABC):
     concurrency = 1
     """How many reads should be in flight at once."""
     listable = True
-    """Whether `keys` may name every file. It names none if the listing fails."""
+    """Whether `keys` can list the files. If the listing fails, it yields none."""
     refusal: Forbidden | None = None
-    """The server's answer, if it forbade the question of what this is."""
+    """The error that the server gave, if it refused to say whether this is a file or a folder."""
 
     @property
     @abstractmethod
     def name(self) -> str:
-        """Fit to show and to save: no secrets."""
+        """The path or URL without any secrets, so that it can be shown and saved."""
 
     @property
     def filename(self) -> str:
@@ -73,7 +73,7 @@ class Location(ABC):
         return self.read(key, span)
 
     def view(self, start: int, stop: int) -> Any:
-        """Bytes of the file, of which few may be looked at."""
+        """A range of the file's bytes. A local file is mapped, so only the parts that are looked at are read."""
         if (data := self.read(span=(start, stop))) is None:
             raise self.refusal or DataError(f"{printable(self.name)} no longer exists; restore it.")
         return data
@@ -101,7 +101,7 @@ class _Stream(io.RawIOBase):
         self.failure: DataError | None = None
 
     def close(self) -> None:
-        """A library may take a failed read for the end of the file or an odd attribute, so it is raised again."""
+        """Raise any failed read again, since a library may have mistaken it for the file's end or a bad attribute."""
         failure, self.failure = self.failure, None
         super().close()
         if failure:
@@ -232,7 +232,7 @@ def natural_key(name: str) -> list[int | str]:
 
 
 def digest(facts: Iterable[object]) -> str:
-    """The same in every process, given facts whose `repr` is."""
+    """A hash of the facts. It is the same in every process, provided that their `repr`s are."""
     total = hashlib.sha256()
     for fact in facts:
         total.update(ascii(fact).encode() + b"\0")

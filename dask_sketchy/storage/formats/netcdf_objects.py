@@ -16,8 +16,8 @@ from dask_sketchy.storage.source import Box, Coordinate, Reader, Source
 
 
 def netcdf_source(variable: Any) -> Source:
-    """From the file, if that has the variable's values and others may open it; otherwise through the library."""
-    file = _open_file(variable)
+    """Read the variable from its file if other processes can open that, and otherwise through the netCDF4 library."""
+    file = _file_of(variable)
     modes = open_modes(file.filepath())  # none, for a dataset in memory or on a server
     writing = bool(modes - {"r"})
     if not modes or (writing and file.disk_format != "NETCDF3"):  # HDF5 locks a file that it writes
@@ -55,7 +55,7 @@ class _Stored(Source):
     def _read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
         variable = self.variable
         with netcdf_lock():
-            _open_file(variable)  # once a file is closed, the library gives its number to another
+            _file_of(variable)  # once a file is closed, the library gives its number to another
             mask, scale, text = variable.mask, variable.scale, variable.chartostring
             variable.set_auto_maskandscale(False)
             variable.set_auto_chartostring(False)
@@ -95,7 +95,7 @@ def _neighbour(group: Any, name: str) -> Source | None:
     return None if group.parent is None else _neighbour(group.parent, name)
 
 
-def _open_file(variable: Any) -> Any:
+def _file_of(variable: Any) -> Any:
     file = variable.group()
     while file.parent is not None:
         file = file.parent

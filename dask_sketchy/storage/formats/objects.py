@@ -219,7 +219,4 @@ def _in_memory(array: Any) -> Source:
             f"The source is a {type(array).__name__}; give a path, a URL, a list of them, or a NumPy, Dask, "
             "SciPy, Zarr, h5py or xarray array, or an AnnData object."
         )
-    source = MemorySource(values)
-    if np.ma.isMaskedArray(values) and values.dtype.kind in "biu":
-        source.dtype = np.result_type(values.dtype, np.float32)  # to hold NaN
-    return source
+    return MemorySource(values)

@@ -14,11 +14,11 @@ from dask_sketchy.text import printable
 REQUEST_BYTES = 2**22
 
 Runs = tuple[list[int], list[int]]
-"""A vector as runs of adjacent bytes: the entry that starts each run and then the length, and each run's offset."""
+"""Where a vector lies, in runs of adjacent bytes: the runs' edges, in entries, and each run's byte offset."""
 
 
 class RawSource(Source):
-    """Entry `i` lies at byte `offset + i · strides`. Each read maps only its own span, and then lets go."""
+    """An array whose entry `i` lies at byte `offset + i · strides`. A read maps only the bytes that it needs."""
 
     def __init__(
         self,

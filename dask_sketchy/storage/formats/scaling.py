@@ -14,8 +14,8 @@ Attributes = Mapping[str, Any]
 Lookup = Callable[[str], Attributes | None]
 """Gives the attributes of the array or group at a path in the same file, or None if there is none."""
 
-# Who uses them, the attribute that multiplies, and the one that is added. Only the first marks a convention:
-# an attribute called "offset" can mean anything.
+# Each convention's name, its attribute that multiplies, and its attribute that is added. Only the multiplier
+# identifies a convention, since an attribute called "offset" can mean anything.
 CONVENTIONS = [
     ("HDF-EOS", "ScaleFactor", "Offset"),
     ("NeXus", "scaling_factor", "offset"),

@@ -5,7 +5,7 @@ import tarfile
 import zipfile
 from enum import Enum, auto
 
-_LASTING = (
+_PERMANENT = (
     AttributeError,
     FileNotFoundError,
     IsADirectoryError,
@@ -24,28 +24,28 @@ class Failure(Enum):
     """There is no such file."""
     REFUSED = auto()
     """The request is not allowed, or the file system has no way to answer it."""
-    PASSING = auto()
+    TRANSIENT = auto()
     """Another attempt may succeed."""
-    LASTING = auto()
+    PERMANENT = auto()
 
 
 def diagnose(error: BaseException) -> tuple[Failure, BaseException]:
     """The kind of failure, and the exception that describes it best."""
     if type(error).__name__ == "ReferenceNotReachable" and error.__cause__:
         kind, _ = diagnose(error.__cause__)
-        return Failure.LASTING if kind is Failure.ABSENT else kind, error  # the reference says that there is data
+        return Failure.PERMANENT if kind is Failure.ABSENT else kind, error  # the reference says that there is data
     if isinstance(error, FileNotFoundError):
         # fsspec raises this for many a failed request, with the real failure as its cause.
         cause = error.__cause__
         return diagnose(cause) if cause and _is_from_transport(cause) else (Failure.ABSENT, error)
     if isinstance(status := getattr(error, "status", None), int):
         if status in (408, 425, 429) or status >= 500:
-            return Failure.PASSING, error
-        return {403: Failure.REFUSED, 404: Failure.ABSENT}.get(status, Failure.LASTING), error
+            return Failure.TRANSIENT, error
+        return {403: Failure.REFUSED, 404: Failure.ABSENT}.get(status, Failure.PERMANENT), error
     if isinstance(error, PermissionError | NotImplementedError):
         return Failure.REFUSED, error
     login = any(word in type(error).__name__ for word in ("Credentials", "Authentication"))
-    return Failure.LASTING if login or isinstance(error, _LASTING) else Failure.PASSING, error
+    return Failure.PERMANENT if login or isinstance(error, _PERMANENT) else Failure.TRANSIENT, error
 
 
 def is_absence(error: BaseException) -> bool:

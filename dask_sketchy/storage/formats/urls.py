@@ -1,4 +1,4 @@
-"""Files and stores at URLs, through fsspec. Passing failures are retried, and secrets are never shown."""
+"""Files and stores at URLs, through fsspec. Transient failures are retried, and secrets are never shown."""
 
 import random
 import threading
@@ -136,7 +136,7 @@ class Url(Location):
             connection = None
             try:
                 connection, path = self._connect(), self._path(key)
-                with connection.turn(path if reading else None):
+                with connection.requesting(path if reading else None):
                     if connection.broken:
                         raise ConnectionError("the connection was lost")
                     return request(connection, path)
@@ -148,17 +148,17 @@ class Url(Location):
             if failure is Failure.ABSENT and connection is not None:
                 return None
             # An archive is opened through its cache, which calls any failure an absent file.
-            passing = failure is Failure.PASSING or (failure is Failure.ABSENT and "cache" in self._chain.container)
-            if wait is None or not passing:
+            transient = failure is Failure.TRANSIENT or (failure is Failure.ABSENT and "cache" in self._chain.container)
+            if wait is None or not transient:
                 break
             time.sleep(wait * random.uniform(0.75, 1.25))
         # Raised out here so that it is not chained to the original, which may quote a secret.
         kind = {Failure.REFUSED: Forbidden, Failure.ABSENT: FileNotFoundError}.get(failure, DataError)
-        tries = f" in {len(WAITS) + 1} attempts" if passing else ""
+        tries = f" in {len(WAITS) + 1} attempts" if transient else ""
         raise kind(
             printable(f"Cannot read {join(self.name, key)}{tries}: {reason.rstrip('.')}. ")
             + "Check the address, the connection and storage_options (--storage-option)."
-            + " A bucket that may not be listed also answers so for an absent file." * (kind is Forbidden)
+            + " A bucket that you may not list gives this same answer for an absent file." * (kind is Forbidden)
         )
 
     def _connect(self) -> Connection:
@@ -176,7 +176,7 @@ class Url(Location):
 
     @cached_property
     def _description(self) -> Info | Forbidden:
-        """A server may forbid the question about a folder, and still give the files in it."""
+        """What the server says of this path. It may refuse to describe a folder, and still give the files in it."""
         try:
             return self._attempt(lambda connection, path: connection.info(path)) or {}
         except Forbidden as refusal:
@@ -194,7 +194,7 @@ class Url(Location):
 
     @cached_property
     def _forbids_absent_files(self) -> bool:
-        """S3 does, to those who may not list the bucket."""
+        """Whether the server answers "forbidden" for an absent file, as S3 does if the bucket may not be listed."""
         try:
             self.read(_NO_SUCH_FILE)
         except Forbidden:
@@ -233,11 +233,11 @@ class Url(Location):
         return data
 
     def _whole(self) -> bytes:
-        return _download(self, self._edition)
+        return _download(self, self._download_key)
 
     @cached_property
-    def _edition(self) -> object:
-        """Equal for two `Url`s only where the server says that the file has not changed."""
+    def _download_key(self) -> object:
+        """The key of a cached download. Two `Url`s share it only if the server says that the file has not changed."""
         return self.stamp() or object()
 
     @cached_property

@@ -23,7 +23,7 @@ class ZipFolder(Location):
 
     @cached_property
     def members(self) -> dict[str, zipfile.ZipInfo]:
-        """By key, below the one folder that zipping a folder leaves at the top. A later copy wins."""
+        """The files by their paths, without the top folder that zipping a folder adds. The last copy of each wins."""
         with self.archive.stream() as stream, zipfile.ZipFile(stream) as archive:
             files = [i for i in archive.infolist() if not i.is_dir() and not i.filename.startswith("__MACOSX/")]
         tops = {"".join(info.filename.partition("/")[:2]) for info in files}
@@ -52,10 +52,8 @@ class ZipFolder(Location):
         inflated = self._inflated  # the chunks of a shard come one after another
         if inflated[0] != key:
             packed = io.BytesIO(self._stored(info, 0, info.compress_size))
-            self._inflated = inflated = (
-                key,
-                zipfile.ZipExtFile(packed, "r", info).read(info.file_size),
-            )  # checks the CRC
+            content = zipfile.ZipExtFile(packed, "r", info).read(info.file_size)  # this checks the CRC
+            self._inflated = inflated = key, content
         return memoryview(inflated[1])[start:stop]
 
     def folders(self, key: str = "") -> list[str]:
