@@ -242,13 +242,14 @@ def test_a_wrong_password_is_not_shown(login):
 @pytest.mark.parametrize("cache", ["", "simplecache::"])
 def test_an_ftp_reply_is_no_unwritten_chunk(read, files, values, cache):
     with ftp_server(files, SECRET) as server:
+        # The failure comes first, since a cache that has the chunk does not ask for it again.
+        server.intercept = lambda path: path.endswith("c/1/1") and "550 Failed to open file."
+        with pytest.raises(sk.DataError, match=r"c/1/1.*550"):
+            read(f"{cache}{server.url}/a.zarr")
         replies = ["450 Busy."]
         server.intercept = lambda path: path.endswith("c/1/1") and replies and replies.pop()
         assert_array_equal(read(f"{cache}{server.url}/a.zarr"), values)
         assert not replies
-        server.intercept = lambda path: path.endswith("c/1/1") and "550 Failed to open file."
-        with pytest.raises(sk.DataError, match=r"c/1/1.*550"):
-            read(f"{cache}{server.url}/a.zarr")
 
 
 def test_a_failed_ftp_listing_loses_no_file_of_a_pattern(read, files, values):
@@ -401,7 +402,7 @@ def test_a_bucket_that_may_not_be_listed(read, web, tmp_path, values, monkeypatc
         with pytest.raises(sk.DataError, match=r"typo.*storage_options"):
             sk.open_matrix(f"{url}/typo", storage_options=given)
     (tmp_path / "bucket/g/v" / {2: "1.1", 3: "c/1/1"}[version]).unlink()
-    with pytest.raises(sk.DataError, match="may not be listed"):
+    with pytest.raises(sk.DataError, match="you may not list"):
         read("s3://bucket/g", storage_options=options)
 
 
