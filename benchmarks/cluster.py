@@ -1,4 +1,4 @@
-"""What a cluster needs: `python -m benchmarks.cluster [small-workers] [planning]`. Linux only."""
+"""What a cluster needs: `python -m benchmarks.cluster [small-workers] [planning] [efficiency]`. Linux only."""
 
 import os
 import sys
@@ -11,6 +11,7 @@ from functools import partial
 
 import dask.array
 import dask.config
+import numpy as np
 import zarr
 from distributed import Client, LocalCluster
 from distributed.protocol import pickle
@@ -25,15 +26,17 @@ from dask_sketchy.engine.tasks import Work
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.solvers.auto.planner import choose
 from dask_sketchy.solvers.auto.problem import Problem
+from dask_sketchy.storage.formats.location import LocalPath
 
 CASE = CASES["spectra"]
+BLOCKS, BLOCK, DELAY = 512, (2048, 256), 0.5
 
 
 @contextmanager
-def workers(count: int, **options) -> Iterator[Client]:
+def workers(count: int, threads: int = 1, **options) -> Iterator[Client]:
     network = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=count, threads_per_worker=1, **network, **options) as cluster,
+        LocalCluster(n_workers=count, threads_per_worker=threads, **network, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -85,7 +88,56 @@ def planning(shape=(25_000_000, 100_000), chunks=(500, 500), rank=10) -> None:
     print(f"The scheduler takes them in with {taking_in:.1f} s of CPU, and no warning of a large graph.")
 
 
+def _slow_block(block: np.ndarray, block_id: tuple[int, int]) -> np.ndarray:
+    time.sleep(DELAY)
+    return np.roll(block, block_id[0], axis=0)
+
+
+class _SlowDisk(LocalPath):
+    """A folder in which every read waits, as it would on a distant file system."""
+
+    def read(self, *arguments):
+        time.sleep(DELAY)
+        return super().read(*arguments)
+
+
+def _slow_sources(folder: str) -> dict[str, object]:
+    """One synthetic matrix with a decaying spectrum, as a Dask array and as a Zarr store."""
+    block = (np.random.default_rng(0).standard_normal(BLOCK) * 0.8 ** np.arange(BLOCK[1]).clip(0, 40)).astype("float32")
+    chunks = (BLOCK[0],) * BLOCKS, BLOCK[1]
+    stored = zarr.create_array(folder, shape=(sum(chunks[0]), BLOCK[1]), chunks=BLOCK, dtype="f4", compressors=None)
+    for number in range(BLOCKS):
+        stored.blocks[number] = np.roll(block, number, axis=0)
+    matrix = sk.open_matrix(folder)
+    matrix.source.location = _SlowDisk(folder)
+    lazy = dask.array.map_blocks(partial(_slow_block, block), chunks=(chunks[0], BLOCK[1:]), meta=block[:0, :0])
+    return {"Dask array": lazy, "Zarr store": matrix}
+
+
+def efficiency(rank: int = 10) -> None:
+    """Efficiency is the time that the threads would need for the waiting alone, over the time that `svd` takes."""
+    executors = {
+        "8 workers of 4 threads": (32, partial(workers, 8, 4)),
+        "32 threads": (32, partial(dask.config.set, num_workers=32)),
+        "8 workers of 16 threads": (128, partial(workers, 8, 16)),
+        "128 threads": (128, partial(dask.config.set, num_workers=128)),
+    }
+    print(f"\n**{BLOCKS} blocks of {BLOCK[0]} × {BLOCK[1]} that each take {DELAY} s**, rank {rank}\n")
+    print("| | source | passes | seconds | efficiency |\n|---|---|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        sources = _slow_sources(folder)
+        for name, (threads, executor) in executors.items():
+            with executor():
+                sk.svd(dask.array.ones((8000, 500), chunks=500), 2)  # The workers import the package.
+                for kind, source in sources.items():
+                    start = time.perf_counter()
+                    chunks = sk.svd(source, rank, seed=0, progress=False).reads.chunks
+                    seconds = time.perf_counter() - start
+                    share = chunks * DELAY / threads / seconds
+                    print(f"| {name} | {kind} | {chunks / BLOCKS:g} | {seconds:.1f} | {share:.0%} |", flush=True)
+
+
 if __name__ == "__main__":
-    figures = {"planning": planning, "small-workers": small_workers}
+    figures = {"planning": planning, "small-workers": small_workers, "efficiency": efficiency}
     for name in sys.argv[1:] or figures:
         figures[name]()

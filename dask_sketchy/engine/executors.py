@@ -15,6 +15,7 @@ from dask.callbacks import Callback
 from dask_sketchy.engine.graph import Graph, build_graph
 from dask_sketchy.engine.limits import free_memory
 from dask_sketchy.engine.patches import Patch
+from dask_sketchy.engine.readers import Threading
 from dask_sketchy.engine.sweep import this_thread
 from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.linalg.threads import allow_cores, one_thread
@@ -23,11 +24,14 @@ from dask_sketchy.storage.source import Source
 
 class Executor(Protocol):
     threads: int
-    """Tasks that one process runs at once."""
+    """How many tasks one process runs at once. A run lowers this if so many would not fit in memory."""
 
     @property
     def cores(self) -> int:
-        """How many this process may use between sweeps."""
+        """How many cores this process may use between sweeps."""
+
+    def threading(self) -> Threading:
+        """How many tasks can run at once, with the workers that there are now."""
 
     def memory(self) -> int:
         """The bytes that every process involved could spare when the run began."""
@@ -41,13 +45,13 @@ class Executor(Protocol):
     def graph(self, work: Work, patches: list[Patch]) -> Graph: ...
 
     def run(self, work: Work, patches: list[Patch], advance: Callable[[int], None]) -> Done:
-        """`advance` hears of the chunks that each finished task has read."""
+        """Run a sweep, and call `advance` with the number of chunks that each finished task has read."""
 
     def close(self) -> None: ...
 
 
 def current_executor() -> Executor:
-    if "distributed" in sys.modules:  # or there is no Client, and importing it would only cost time
+    if "distributed" in sys.modules:  # Otherwise there can be no Client, and the import would only cost time.
         from dask_sketchy.engine.cluster.executor import Cluster, active_client
 
         if client := active_client():
@@ -66,6 +70,9 @@ class Threads:
     @property
     def cores(self) -> int:
         return self.threads
+
+    def threading(self) -> Threading:
+        return Threading(self.threads, self.threads)
 
     def memory(self) -> int:
         return self._free
@@ -96,7 +103,7 @@ class Threads:
             if key in graph.milestones:
                 advance(graph.milestones[key])
 
-        callbacks = [*Callback.active, (None, None, started, finished, None)]  # the user's, and ours
+        callbacks = [*Callback.active, (None, None, started, finished, None)]  # The user's callbacks run too.
         with (
             one_thread(),
             ThreadPoolExecutor(self.threads, "sketchy", prepare_thread) as pool,

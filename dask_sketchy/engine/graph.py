@@ -1,6 +1,7 @@
 """A sweep as a Dask graph: one task for each patch, and a fixed tree that merges them."""
 
 import copy
+import inspect
 import operator
 import uuid
 from collections.abc import Callable, Mapping
@@ -30,6 +31,11 @@ Block = tuple[int, tuple[int, ...]]
 """A chunk that arrives as a dependency: the number of its array among a view's bases, and where it starts."""
 
 MOST_MILESTONES = 1024
+TASKS_PER_READER = 8  # With so many reading tasks for each thread, few threads wait for the last ones.
+
+# Dask starts a task where its inputs lie, which would put every leaf beside the shared part until other workers steal
+# them. A task that is marked as a source of data goes to any free worker. The mark is private, so it may be absent.
+_SOURCE_OF_DATA = {"_data_producer": True} if "_data_producer" in inspect.signature(Task).parameters else {}
 
 
 @dataclass
@@ -54,6 +60,8 @@ def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] |
     elif from_dask(source):
         source = without_dask(source)
         tasks, blocks = _dask_blocks(matrix, patches)
+        if work.readers > 1:
+            blocks = [_made_apart(tasks, own, work.readers, f"read_{name}-{token}") for own in blocks]
     shared = TaskRef(f"setup_{name}-{token}")
     tasks[shared.key] = DataNode(shared.key, _on(work, matrix.with_source(source)))
     # A run has found any row totals already, and chunks that were sent have been scaled by them.
@@ -63,8 +71,7 @@ def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] |
     for number, patch in enumerate(patches):
         key = (prefix, number)
         if blocks is None:
-            # Marked as a source of data, or Dask would start every task where the shared part happens to lie.
-            tasks[key] = Task(key, fold, ready, number, patch, _data_producer=True)
+            tasks[key] = Task(key, fold, ready, number, patch, **_SOURCE_OF_DATA)
         else:
             tasks[key] = _leaf_of_blocks(key, ready, patch, blocks[number])
         leaves[key] = patch.chunks
@@ -125,13 +132,42 @@ class _Recipes:
     nodes: dict[Block, Any]
     inputs: list[Any]
 
+    @classmethod
+    def of(cls, blocks: dict[Block, Any]) -> "_Recipes":
+        """Each block is a task, or the key of a finished block."""
+        nodes = {at: block if isinstance(block, Task) else Alias(block) for at, block in blocks.items()}
+        return cls(nodes, list(dict.fromkeys(needed for node in nodes.values() for needed in node.dependencies)))
+
 
 def _leaf_of_blocks(key: Any, shared: TaskRef, patch: Patch, blocks: dict[Block, Any]) -> Task:
     """`blocks` are tasks, which the leaf runs one at a time as it reads, or the keys of finished blocks."""
-    nodes = {at: block if isinstance(block, Task) else Alias(block) for at, block in blocks.items()}
-    inputs = list(dict.fromkeys(needed for node in nodes.values() for needed in node.dependencies))
-    arguments = shared, key[1], patch, _Recipes(nodes, inputs), *map(TaskRef, inputs)
-    return Task(key, _fold_blocks, *arguments, _data_producer=all(isinstance(node, Task) for node in nodes.values()))
+    recipes = _Recipes.of(blocks)
+    mark = _SOURCE_OF_DATA if all(map(_reads_storage, blocks.values())) else {}
+    return Task(key, _fold_blocks, shared, key[1], patch, recipes, *map(TaskRef, recipes.inputs), **mark)
+
+
+def _reads_storage(block: Any) -> bool:
+    return isinstance(block, Task) and block.func is not _pick
+
+
+def _made_apart(tasks: dict[Any, Any], blocks: dict[Block, Any], readers: int, prefix: str) -> dict[Block, Any]:
+    """Add tasks that make the blocks which a leaf would have made itself, and return what the leaf then needs."""
+    own, picks = [at for at, block in blocks.items() if isinstance(block, Task)], {}
+    size = max(1, len(own) // (TASKS_PER_READER * readers))
+    for start in range(0, len(own), size):
+        key, recipes = (prefix, len(tasks)), _Recipes.of({at: blocks[at] for at in own[start : start + size]})
+        tasks[key] = Task(key, _make_blocks, recipes, *map(TaskRef, recipes.inputs), **_SOURCE_OF_DATA)
+        picks |= {at: Task(None, _pick, TaskRef(key), number) for number, at in enumerate(recipes.nodes)}
+    return blocks | picks
+
+
+def _make_blocks(recipes: _Recipes, *inputs: Any) -> list[Any]:
+    values = dict(zip(recipes.inputs, inputs, strict=True))
+    return [node(values) for node in recipes.nodes.values()]
+
+
+def _pick(blocks: list[Any], number: int) -> Any:
+    return blocks[number]
 
 
 def _fold_blocks(work: Work, number: int, patch: Patch, recipes: _Recipes, *inputs: Any) -> Done:

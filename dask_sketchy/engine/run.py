@@ -19,6 +19,7 @@ from dask_sketchy.engine.executors import Executor, current_executor
 from dask_sketchy.engine.missing import Presence
 from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.progress import Meter, Progress
+from dask_sketchy.engine.readers import Readers
 from dask_sketchy.engine.reads import ReadLog, Reads
 from dask_sketchy.engine.sweep import Fold, HolesByTile, Outcome, State, Sweep, presence_in
 from dask_sketchy.engine.tasks import Work
@@ -70,6 +71,7 @@ class Run:
         self.seed = self._resumed.seed if self._resumed else drawn
         self._log, self._survey, self._stack = ReadLog(matrix), _Survey(View(matrix)), ExitStack()
         self._totals, self._kept = RowTotals(matrix, self.limit), KeptStripes()
+        self._reserved = Cost({}, {}, {}), self._limit or self.executor.memory()
 
     @property
     def inputs(self) -> PlanInputs:
@@ -107,6 +109,7 @@ class Run:
                 f"{format_bytes(memory)}. {remedy}, or raise `memory`."
             )
         self.executor.threads = max(1, min(self.executor.threads, cost.tasks_within(memory)))
+        self._reserved = cost, memory
         if capacity := int(cost.held.get(KEPT_STRIPES, 0)):
             self._kept = KeptStripes(capacity, self.matrix.total_chunks)
         self._meter.total = self._meter.done + self._totals.chunks_left + cost.chunks
@@ -144,7 +147,8 @@ class Run:
     def _outcome(self, sweep: Sweep[State], patches: list[Patch]) -> tuple[Outcome[State], Container[int]]:
         """The sweep's outcome, and the numbers of the patches that an earlier attempt read."""
         self._meter.stage(sweep.name.replace("_", " "), sum(patch.chunks for patch in patches))
-        work = Work(sweep, None, BufferPool(), KeptStripes() if sweep.name == TOTALS else self._kept)
+        readers = Readers.of(sweep.matrix, patches, self.executor.threading(), *self._reserved)
+        work = Work(sweep, None, BufferPool(), KeptStripes() if sweep.name == TOTALS else self._kept, readers.count)
         if self._checkpoint is None:
             return self.executor.run(work, patches, self._meter.advance).outcome, ()
         saved = self._checkpoint.next_sweep(sweep, patches, self.inputs)

@@ -12,6 +12,7 @@ from dask.sizeof import sizeof
 from dask_sketchy.engine import archive, settings
 from dask_sketchy.engine.checkpoint import SavedTasks
 from dask_sketchy.engine.patches import Patch
+from dask_sketchy.engine.readers import boxes_of, reading_ahead
 from dask_sketchy.engine.sweep import Outcome, Sweep
 from dask_sketchy.errors import DataError
 from dask_sketchy.storage.buffers import BufferPool
@@ -20,12 +21,12 @@ from dask_sketchy.storage.source import Reader
 
 T = TypeVar("T")
 
-_LASTING = (DataError, FileNotFoundError, PermissionError)  # a DataError has had its retries, if any could help
+_LASTING = (DataError, FileNotFoundError, PermissionError)  # Another try would not mend these.
 
 
 @dataclass
 class Done:
-    """What some tasks came to, and the numbers of those that a checkpoint spared from reading."""
+    """The merged outcome of some tasks, and the numbers of those whose outcome came from a checkpoint."""
 
     outcome: Outcome[Any]
     restored: tuple[int, ...] = ()
@@ -33,7 +34,7 @@ class Done:
 
 @sizeof.register(Done)
 def _sizeof(done: Done) -> int:
-    """So that the scheduler merges where the larger state lies, and workers know what they hold."""
+    """With true sizes, the scheduler merges where the larger state lies, and workers know what they hold."""
     return archive.nbytes(done.outcome)
 
 
@@ -44,8 +45,10 @@ class Work:
     sweep: Sweep[Any]
     saved: SavedTasks | None = None
     buffers: BufferPool | None = None
-    """None in a graph that the user keeps, which must not hold on to buffers."""
+    """This is None in a graph that the user keeps, which must not hold on to buffers."""
     kept: KeptStripes = field(default_factory=KeptStripes)
+    readers: int = 1
+    """How many threads read for each task."""
     retries: int = field(default_factory=settings.retries)
     guard: Callable[[], AbstractContextManager[Any]] = nullcontext
 
@@ -54,7 +57,7 @@ def fold(work: Work, number: int, patch: Patch, read: Reader | None = None) -> D
     with work.guard(), (work.buffers or BufferPool()).lent():
         if work.saved and (earlier := work.saved.load(number)):
             return Done(earlier, (number,))
-        with _patient_reader(work) if read is None else nullcontext(read) as reader:
+        with _reader(work, patch) if read is None else nullcontext(read) as reader:
             outcome = work.sweep.fold_patch(patch, work.kept.reading(reader))
         if work.saved:
             work.saved.save(number, outcome)
@@ -67,9 +70,16 @@ def merge(work: Work, *parts: Done) -> Done:
         return Done(work.sweep.merge(*(part.outcome for part in parts)), restored)
 
 
+def _reader(work: Work, patch: Patch) -> AbstractContextManager[Reader]:
+    if work.readers == 1:
+        return _patient_reader(work)
+    matrix = work.sweep.matrix
+    return reading_ahead(partial(_patient_reader, work), boxes_of(matrix, patch), matrix.dtype, work.readers)
+
+
 @contextmanager
 def _patient_reader(work: Work) -> Iterator[Reader]:
-    """Dask's own retries would repeat a whole task, and its threads ignore them."""
+    """Open the source, and retry each failed read. Dask's retries repeat a whole task, and only on a cluster."""
     with ExitStack() as stack:
         read = _retried(work.retries, lambda: stack.enter_context(work.sweep.matrix.source.open()))
         yield partial(_retried, work.retries, read)
@@ -82,6 +92,6 @@ def _retried(retries: int, request: Callable[..., T], *arguments: Any) -> T:
         except _LASTING:
             raise
         except OSError as error:
-            if error.errno:  # without one it is a decoder's complaint, which time will not mend
+            if error.errno:  # An error with no number comes from a decoder, and waiting will not mend it.
                 time.sleep(min(0.25 * 2**attempt, 30))
     return request(*arguments)

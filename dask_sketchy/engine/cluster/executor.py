@@ -23,6 +23,7 @@ from dask_sketchy.engine.cluster.worker import Guard, Needs, RunningTask
 from dask_sketchy.engine.graph import Graph, Position, box_of, build_graph, positions, without_dask
 from dask_sketchy.engine.limits import free_memory
 from dask_sketchy.engine.patches import Patch
+from dask_sketchy.engine.readers import Threading
 from dask_sketchy.engine.tasks import Done, Work
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.source import Source
@@ -51,6 +52,10 @@ class Cluster:
         self._sent_from: Source | None = None
         self._job = RunningTask.here()
         self._stack = ExitStack()
+
+    def threading(self) -> Threading:
+        workers = preflight.workers_of(self.client).values()
+        return Threading(self.threads, sum(min(worker["nthreads"], self.threads) for worker in workers) or 1)
 
     def memory(self) -> int:
         limits = [int(0.6 * worker["memory_limit"]) for worker in self.workers.values() if worker["memory_limit"]]

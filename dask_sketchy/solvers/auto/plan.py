@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from dask_sketchy import markup
 from dask_sketchy.engine.cost import Cost
+from dask_sketchy.engine.readers import Readers, Threading
 from dask_sketchy.engine.reads import count_bytes
 from dask_sketchy.engine.totals import totals_sweeps
 from dask_sketchy.solvers.auto.planner import Method
@@ -37,7 +38,7 @@ class Plan:
     most_passes: float = 1.0
 
     @classmethod
-    def of(cls, problem: Problem, method: Method, threads: int) -> "Plan":
+    def of(cls, problem: Problem, method: Method, threads: Threading) -> "Plan":
         cost, matrix, (name, reason) = method.cost, method.view.matrix, method.description
         further, patches, total = method.further_costs(), cost.patches, matrix.total_chunks
         upright, totals = problem.view.matrix, totals_sweeps(problem.view.matrix, problem.limit)
@@ -54,7 +55,11 @@ class Plan:
             patches += further[0].patches * steps * (problem.read is not None and problem.tol is None)
 
         def at_once(cost: Cost) -> int:
-            return max(1, min(threads, len(cost.patches), cost.tasks_within(problem.memory)))
+            return max(1, min(threads.in_process, len(cost.patches), cost.tasks_within(problem.memory)))
+
+        def peak(cost: Cost) -> int:
+            readers = (Readers.of(matrix, some, threads, cost, problem.memory) for some in cost.sweeps.values())
+            return min(problem.memory, cost.memory(at_once(cost)) + max(each.memory for each in readers))
 
         return cls(
             name,
@@ -64,7 +69,7 @@ class Plan:
             total,
             count_bytes(upright, first) + count_bytes(matrix, patches) + sum(sweep.bytes for sweep in totals),
             len(first + patches) + sum(len(sweep.patches) for sweep in totals),
-            max(cost.memory(at_once(cost)) for cost in (cost, *(further if steps else []))),
+            max(map(peak, (cost, *(further if steps else [])))),
             at_once(cost),
             method.error_is_exact,
             fewest + totals_chunks / total,

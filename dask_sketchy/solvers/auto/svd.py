@@ -120,7 +120,7 @@ def plan(
     given = locals() | {"seed": 0 if seed is None else seed, "checkpoint": None}
     run, preparation, _, _ = _set_up(open_matrix(source, dataset, rows), given)
     problem = Problem.of(run, preparation)
-    return Plan.of(problem, choose(problem), run.executor.threads)
+    return Plan.of(problem, choose(problem), run.executor.threading())
 
 
 def solved(matrix: Matrix, given: dict[str, Any], judged: Judged = None) -> Result:
