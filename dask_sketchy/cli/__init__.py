@@ -29,11 +29,12 @@ _COMMANDS = (
     "report",
     "submit",
     "status",
+    "cancel",
 )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. A failure is one message on standard error, and a status that is not zero."""
+    """Run a command. A failure prints one message on standard error, and returns a status that is not zero."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII locale has no ×
     args = _parser().parse_args(argv)

@@ -6,23 +6,21 @@ from datetime import datetime
 from typing import Any
 
 from dask_sketchy.cli.cluster import add_cluster_arguments, cluster_client
-from dask_sketchy.text import format_table, printable
+from dask_sketchy.text import format_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("job", nargs="?", metavar="JOB", help="one job, as submit named it (default: all)")
+    parser.add_argument("job", nargs="?", metavar="JOB", help="the name that submit gave a job (default: every job)")
     add_cluster_arguments(parser, required=True)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def run(args: argparse.Namespace) -> None:
-    from dask_sketchy.engine.cluster.jobs import statuses
+    from dask_sketchy.engine.cluster.jobs import status, statuses
 
     with cluster_client(args, start=False) as client:
         assert client is not None
-        jobs = [job for job in statuses(client) if args.job in (None, job["job"])]
-    if args.job is not None and not jobs:
-        raise ValueError(f"This scheduler knows no job {printable(args.job)}; leave the name out to list its jobs.")
+        jobs = statuses(client) if args.job is None else [status(client, args.job)]
     if args.json:
         print(json.dumps({"jobs": jobs}, indent=2))
     else:
@@ -52,6 +50,6 @@ def _state(job: dict[str, Any]) -> str:
             )
         case "failed":
             return f"failed: {job['error']}"
-        case "running" if planned:
-            return f"running: {done} of {planned} chunks ({done / planned:.0%})"
+        case "running" | "cancelled" if planned:
+            return f"{job['state']}: {done} of {planned} chunks ({done / planned:.0%})"
     return job["state"]

@@ -27,6 +27,8 @@ from cluster_tools import (
 from distributed import Client, WorkerPlugin
 
 import dask_sketchy as sk
+from dask_sketchy.cli import main
+from dask_sketchy.engine.cluster.jobs import statuses
 from dask_sketchy.engine.executors import current_executor
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")]
@@ -233,6 +235,14 @@ def test_a_job_waits_for_a_worker(bare, store, tmp_path):
     assert "waiting" in command("status", *where).stdout
     with worker(bare.scheduler.address):
         eventually((tmp_path / "r.zarr").exists)
+
+
+def test_a_waiting_job_that_is_cancelled_never_starts(bare, store, tmp_path, capsys):
+    where = "--scheduler", bare.scheduler.address
+    assert main(["submit", str(store), "--rank=4", f"--out={tmp_path / 'r.zarr'}", "--json", *where]) == 0
+    assert main(["cancel", json.loads(capsys.readouterr().out)["job"], *where]) == 0
+    assert [job["state"] for job in statuses(bare)] == ["cancelled"]
+    assert not bare.cluster.scheduler.tasks
 
 
 def test_the_scheduler_dies(store):

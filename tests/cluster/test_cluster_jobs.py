@@ -1,7 +1,9 @@
-"""`dask-sketchy submit` and `status`."""
+"""`dask-sketchy submit`, `status` and `cancel`."""
 
 import json
 import os
+import re
+import time
 
 import dask
 import numpy as np
@@ -12,6 +14,7 @@ from distributed import Client, Event
 import dask_sketchy as sk
 from dask_sketchy.cli import main
 from dask_sketchy.engine.cluster import jobs
+from dask_sketchy.engine.cluster.worker import RunningTask
 
 
 @pytest.fixture
@@ -42,12 +45,15 @@ def test_a_job_outlives_the_command(cli, store, tmp_path, monkeypatch):
     assert job["chunks_done"] == result.reads.chunks
     assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
     assert name in cli("status")
+    assert "has already finished" in cli("cancel", name)
+    assert ended(cli, name)["state"] == "done"
 
 
 def test_a_job_fails_with_its_reason(cli, tmp_path):
     np.save(tmp_path / "A.npy", np.diag([1, np.nan, 2]))
     name = cli("submit", tmp_path / "A.npy", "--rank=1", f"--out={tmp_path / 'r.zarr'}", "--json")["job"]
     assert "row 1, column 1" in ended(cli, name)["error"]
+    assert "has already failed" in cli("cancel", name)
     assert "failed: " in cli("status", name)
     assert [path.name for path in tmp_path.iterdir()] == ["A.npy"]
 
@@ -83,9 +89,31 @@ def test_a_running_job_shows_its_progress_and_a_lost_one_has_failed(cli, cluster
             client.run_on_scheduler(
                 lambda dask_scheduler: dask_scheduler.client_releases_keys([name], "fire-and-forget")
             )
-            assert "cancelled" in ended(cli, name)["error"]
+            assert "dropped by Dask" in ended(cli, name)["error"]
         finally:
             Event("go on", client).set()
+
+
+def test_a_cancelled_job_leaves_no_result_and_resumes(cli, cluster, store, tmp_path):
+    def job(progress):
+        def pause_until_cancelled(done, total):
+            progress(done, total)
+            while done >= total / 2 and not RunningTask.here().is_set():
+                time.sleep(0.02)
+
+        sk.svd(store, 4, seed=1, checkpoint=tmp_path / "kept", progress=pause_until_cancelled).save(out)
+
+    out = str(tmp_path / "r.zarr")
+    with Client(cluster, set_as_default=False) as client:
+        name = jobs.submit(client, job, {"source": ["a"], "out": out})
+    eventually(lambda: cli("status", name, "--json")["jobs"][0]["chunks_done"] >= 64)
+    assert "is cancelled, and has saved no result" in cli("cancel", name)
+    assert re.search(r"state +cancelled: \d+ of 128 chunks", cli("status", name))
+    assert [path.name for path in tmp_path.iterdir()] == ["kept"]
+
+    words = store, "--rank=4", "--seed=1", f"--out={out}", f"--checkpoint={tmp_path / 'kept'}", "--json"
+    assert ended(cli, cli("submit", *words)["job"])["result"]["reads"]["chunks"] <= 64
+    assert_same(sk.load(out), sk.svd(store, 4, seed=1))
 
 
 def test_what_cannot_work_is_refused_at_once(cli, store, tmp_path, capsys):
@@ -108,6 +136,7 @@ def test_what_cannot_work_is_refused_at_once(cli, store, tmp_path, capsys):
     with dask.config.set({"sketchy.memory": "10kB"}):
         assert "limited to 10 kB" in cli("submit", store, "--rank=4", out)
     assert "knows no job" in cli("status", "absent")
+    assert "knows no job" in cli("cancel", "absent")
     assert main(["submit", str(store), "--rank=4", out, f"--cluster={CONFIGS / 'local.yaml'}"]) == 1
     assert "would end with this command" in capsys.readouterr().err
     assert len(cli("status", "--json")["jobs"]) == len(before)
