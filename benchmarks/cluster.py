@@ -109,7 +109,7 @@ def _slow_sources(folder: str) -> dict[str, object]:
     for number in range(BLOCKS):
         stored.blocks[number] = np.roll(block, number, axis=0)
     matrix = sk.open_matrix(folder)
-    matrix.source.location = _SlowDisk(folder)
+    matrix.source.stored.location = _SlowDisk(folder)
     lazy = dask.array.map_blocks(partial(_slow_block, block), chunks=(chunks[0], BLOCK[1:]), meta=block[:0, :0])
     return {"Dask array": lazy, "Zarr store": matrix}
 

@@ -17,6 +17,7 @@ from dask_sketchy.engine.checkpoint import CheckpointFolder, PlanInputs
 from dask_sketchy.engine.cost import KEPT_STRIPES, Cost
 from dask_sketchy.engine.executors import Executor, current_executor
 from dask_sketchy.engine.missing import Presence
+from dask_sketchy.engine.notes import Notes
 from dask_sketchy.engine.patches import Patch
 from dask_sketchy.engine.progress import Meter, Progress
 from dask_sketchy.engine.readers import Readers
@@ -24,7 +25,6 @@ from dask_sketchy.engine.reads import ReadLog, Reads
 from dask_sketchy.engine.sweep import Fold, HolesByTile, Outcome, State, Sweep, presence_in
 from dask_sketchy.engine.tasks import Work
 from dask_sketchy.engine.totals import TOTALS, RowTotals
-from dask_sketchy.errors import warn
 from dask_sketchy.operand.probes import Probe
 from dask_sketchy.operand.view import View
 from dask_sketchy.storage.buffers import BufferPool
@@ -71,6 +71,7 @@ class Run:
         self.seed = self._resumed.seed if self._resumed else drawn
         self._log, self._survey, self._stack = ReadLog(matrix), _Survey(View(matrix)), ExitStack()
         self._totals, self._kept = RowTotals(matrix, self.limit), KeptStripes()
+        self._notes = Notes(matrix)
         self._reserved = Cost({}, {}, {}), self._limit or self.executor.memory()
 
     @property
@@ -92,6 +93,7 @@ class Run:
             if checkpoint := self._checkpoint:
                 checkpoint.claim()
                 stack.push(lambda kind, *details: checkpoint.release(finished=kind is None))
+            stack.push(lambda kind, *details: self._notes.tell(waiting=kind is None))
             stack.callback(self.executor.close)
             stack.callback(self._meter.close)
             self.executor.prepare(self.matrix.source, checkpoint.folder if checkpoint else None)
@@ -124,9 +126,7 @@ class Run:
     ) -> Outcome[State]:
         """Fold these patches of a view of the run's matrix. By default, that is the matrix as it is stored."""
         view = view or View(self.matrix)
-        if not self._meter.done:
-            for note in self.matrix.notes():
-                warn(note)
+        self._notes.look()
         if not patches:
             return Outcome(fold.start())
         self._totals.find(self._outcome)

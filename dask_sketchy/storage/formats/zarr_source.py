@@ -31,7 +31,7 @@ MOST_INDICES_COUNTED = 4096
 
 
 class ZarrSource(Source):
-    """It carries the metadata that was checked, so a task reads nothing but chunks."""
+    """The source carries the array's checked metadata, so a task reads nothing but chunks."""
 
     chunkwise = True
     in_matrix = False
@@ -48,11 +48,13 @@ class ZarrSource(Source):
         self.encoding = encoding_of(self.layout.chunks, array.dtype, self.layout.codecs)
         self.concurrency = location.concurrency
         self.swapped = not self.encoding and not array.dtype.isnative
-        # `notes` sets these from its listing before a run, and the tasks get them with this object.
+        # `notes` sets these from its listing, and tasks get them with this object. Until the chunks are counted,
+        # a task warns of any unwritten chunk that it meets.
         self.counted, self.complete = location.listable, False
 
     @contextmanager
     def open(self) -> Iterator[Reader]:
+        counted = self.counted  # The listing may end while this task reads.
         files = ChunkFiles(self.location, self.path, self.layout, complete=self.complete)
         in_turn = self.concurrency == 1
         general = GeneralDecoder(self.metadata, self.layout)
@@ -68,7 +70,7 @@ class ZarrSource(Source):
 
         with borrowed() as buffer:
             yield read
-        if unwritten.is_set() and not self.counted and (len(self.shape) > 1 or self.in_matrix):
+        if unwritten.is_set() and not counted and (len(self.shape) > 1 or self.in_matrix):
             warn_from_task(
                 f"Some chunks of {printable(self.name)} were never written, and read as the fill value "
                 f"({self.fill}). Unless they were left out on purpose, the data is incomplete."
@@ -80,18 +82,23 @@ class ZarrSource(Source):
         return identity(self.location.stamp(self.path), self.path, self.metadata, *mended)
 
     def notes(self) -> list[str]:
-        keys = list(self.location.keys(self.path))
-        self.counted, self.complete = bool(keys), False  # a true listing has the metadata, at least
-        if not self.counted:
+        self.counted = self.complete = False
+        listed = files = written = 0
+        shards: dict[str, list[int]] = {}
+        for key in self.location.keys(self.path):  # There may be millions, so they are counted and not kept.
+            listed += 1
+            if inside := self._chunks_inside(key):
+                files, written = files + 1, written + math.prod(inside)
+                if self.layout.index and files <= MOST_INDICES_COUNTED:
+                    shards[key] = inside
+        if not listed:  # A listing that works has the metadata file, at least.
             return list(self.remarks)
-        total = count_chunks(self.shape, self.layout.chunks)
-        files = {key: inside for key in keys if (inside := self._chunks_inside(key))}
-        self.complete = len(files) == count_chunks(self.shape, self.layout.file_shape)
-        if self.layout.index and len(files) <= MOST_INDICES_COUNTED:
+        if len(shards) == files:
             with ThreadPoolExecutor(self.concurrency) as pool:
-                written = sum(pool.map(self._chunks_written, files, files.values()))
-        else:
-            written = sum(map(math.prod, files.values()))
+                written = sum(pool.map(self._chunks_written, shards, shards.values()))
+        self.complete = files == count_chunks(self.shape, self.layout.file_shape)
+        self.counted = not self.layout.index or len(shards) == files
+        total = count_chunks(self.shape, self.layout.chunks)
         return [*unwritten_note(self.name, written, total, self.fill), *self.remarks]
 
     def _chunks_inside(self, key: str) -> list[int] | None:
