@@ -152,13 +152,13 @@ def _reads_storage(block: Any) -> bool:
 
 def _made_apart(tasks: dict[Any, Any], blocks: dict[Block, Any], readers: int, prefix: str) -> dict[Block, Any]:
     """Add tasks that make the blocks which a leaf would have made itself, and return what the leaf then needs."""
-    own, picks = [at for at, block in blocks.items() if isinstance(block, Task)], {}
+    own, needed = [at for at, block in blocks.items() if isinstance(block, Task)], dict(blocks)
     size = max(1, len(own) // (TASKS_PER_READER * readers))
     for start in range(0, len(own), size):
         key, recipes = (prefix, len(tasks)), _Recipes.of({at: blocks[at] for at in own[start : start + size]})
         tasks[key] = Task(key, _make_blocks, recipes, *map(TaskRef, recipes.inputs), **_SOURCE_OF_DATA)
-        picks |= {at: Task(None, _pick, TaskRef(key), number) for number, at in enumerate(recipes.nodes)}
-    return blocks | picks
+        needed |= {at: Task(None, _pick, TaskRef(key), number) for number, at in enumerate(recipes.nodes)}
+    return needed
 
 
 def _make_blocks(recipes: _Recipes, *inputs: Any) -> list[Any]:

@@ -40,7 +40,7 @@ class Threading(NamedTuple):
 class Readers(NamedTuple):
     """How many threads read for each task of a sweep, and the bytes that this adds to one process."""
 
-    count: int = 1
+    per_task: int = 1
     memory: int = 0
 
     @classmethod

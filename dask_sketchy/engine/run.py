@@ -148,7 +148,7 @@ class Run:
         """The sweep's outcome, and the numbers of the patches that an earlier attempt read."""
         self._meter.stage(sweep.name.replace("_", " "), sum(patch.chunks for patch in patches))
         readers = Readers.of(sweep.matrix, patches, self.executor.threading(), *self._reserved)
-        work = Work(sweep, None, BufferPool(), KeptStripes() if sweep.name == TOTALS else self._kept, readers.count)
+        work = Work(sweep, None, BufferPool(), KeptStripes() if sweep.name == TOTALS else self._kept, readers.per_task)
         if self._checkpoint is None:
             return self.executor.run(work, patches, self._meter.advance).outcome, ()
         saved = self._checkpoint.next_sweep(sweep, patches, self.inputs)
