@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketchy.results.lazy import Bands, computed
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.matching import positions, side_of
 from dask_sketchy.storage.axes import Axes
@@ -15,7 +16,8 @@ def annotate(result: Result, adata: Any) -> None:
         raise TypeError(f"annotate takes an AnnData object, and got a {type(adata).__name__}; use anndata.read_h5ad.")
     if result.U is None or result.Vt is None:
         raise ValueError('annotate needs the vectors of both sides; run svd with vectors="both".')
-    labels, used = result._labels, ~np.isnan(result.Vt[0])
+    labels, Vt = result._labels, computed(result.Vt)
+    used = ~np.isnan(Vt[0])
     cells, genes = _names(adata.obs_names, "obs_names"), _names(adata.var_names, "var_names")
     fitted_cells, fitted_genes = (_fitted(side_of(labels, axes)) for axes in (labels.rows, labels.cols))
     try:
@@ -28,12 +30,14 @@ def annotate(result: Result, adata: Any) -> None:
         raise ValueError(f"{error} The object must have every gene that was fitted.") from None
 
     loadings = np.zeros((adata.n_vars, result.rank), np.result_type(result.Vt.dtype, np.float64))
-    loadings[cols] = result.Vt.T[used]
+    loadings[cols] = Vt.T[used]
     params: dict[str, Any] = {"zero_center": result.mean is not None, "use_highly_variable": False}
     if (mask := _mask_name(result)) is not None:
         params |= {"mask_var": mask, "use_highly_variable": mask == "highly_variable"}
     real = result.s.dtype
-    adata.obsm["X_pca"] = np.asarray(result.U)[rows] * result.s
+    scores = Bands(result.U)[rows]
+    scores *= result.s
+    adata.obsm["X_pca"] = scores
     adata.varm["PCs"] = loadings
     adata.uns["pca"] = {
         "params": params,

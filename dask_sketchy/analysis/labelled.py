@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from dask_sketchy.errors import require
-from dask_sketchy.storage.axes import decoded
+from dask_sketchy.results.dataset import as_variable
 from dask_sketchy.storage.source import Coordinate
 
 
@@ -27,7 +27,7 @@ def for_user(arrays: list[Labelled]) -> Any:
         return arrays[0].values
     xr = require("xarray", "formats", "Returning several datasets")
     each = [
-        xr.DataArray(a.values, {name: decoded(coord) for name, coord in a.coords.items()}, a.dims, a.name, a.attrs)
+        xr.DataArray(a.values, {name: as_variable(name, c) for name, c in a.coords.items()}, a.dims, a.name, a.attrs)
         for a in arrays
     ]
     return each[0] if len(each) == 1 else xr.Dataset({array.name: array for array in each})

@@ -13,6 +13,7 @@ import numpy as np
 from dask_sketchy.analysis.labelled import Labelled, for_user
 from dask_sketchy.engine.patches import TILE_ENTRIES
 from dask_sketchy.errors import warn
+from dask_sketchy.results import lazy
 from dask_sketchy.results.labels import Labels
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.matching import has_names
@@ -26,7 +27,7 @@ LEAST_ROWS = 16  # in a block, so that its columns' part of Vt is fetched once f
 
 
 class _Dataset(NamedTuple):
-    """One array that is given back: its labels, with its name among them, and its columns in the matrix."""
+    """One array of the reconstruction: its name and labels, and which columns of the matrix it has."""
 
     labels: Labels
     columns: slice
@@ -99,26 +100,25 @@ def _approximation(result: Result, dataset: _Dataset, components: Any, block: tu
     labels, chosen = dataset.labels, _chosen(components, result.rank)
     left, right, mean = result._unprepared(dataset.columns)
     left, right = left[:, chosen], right[chosen]
-    mean = np.zeros(right.shape[1]) if mean is None else mean
     rows, cols, inner = labels.rows, labels.cols, len(labels.shape)
 
-    def in_blocks(values: Any, axes: tuple[int, ...]) -> list[Any]:
+    def in_blocks(values: Any, side: tuple[int, ...], axes: tuple[int, ...]) -> list[Any]:
         """A factor along the source's axes, and those axes' numbers. The components' axis is number `inner`."""
-        values = values.reshape([len(right) if axis == inner else labels.shape[axis] for axis in axes])
-        chunks = tuple(-1 if axis == inner else block[axis] for axis in axes)
-        lazy = values.rechunk(chunks) if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
-        return [lazy, axes]
+        values = lazy.folded(values, int(axes[:1] == (inner,)), labels.shape_of(side))
+        return [lazy.rechunked(values, tuple(-1 if axis == inner else block[axis] for axis in axes)), axes]
 
-    factors = *in_blocks(left, (*rows, inner)), *in_blocks(right, (inner, *cols)), *in_blocks(mean, cols)
+    factors = *in_blocks(left, rows, (*rows, inner)), *in_blocks(right, cols, (inner, *cols))
+    factors += (None, None) if mean is None else tuple(in_blocks(mean, cols, cols))
     order, meta = tuple(np.argsort(rows + cols).tolist()), np.empty((0,) * inner, right.dtype)
     return da.blockwise(
         _product, tuple(range(inner)), *factors, order=order, concatenate=True, meta=meta, token="reconstruct"
     )
 
 
-def _product(left: np.ndarray, right: np.ndarray, mean: np.ndarray, order: tuple[int, ...]) -> np.ndarray:
+def _product(left: np.ndarray, right: np.ndarray, mean: np.ndarray | None, order: tuple[int, ...]) -> np.ndarray:
     values = np.tensordot(left, right, 1).astype(right.dtype, copy=False)
-    values += mean.astype(values.dtype)
+    if mean is not None:
+        values += mean.astype(values.dtype)
     return values.transpose(order)
 
 
@@ -166,7 +166,7 @@ def _chosen(components: Any, rank: int) -> slice | list[int]:
 
 
 def _block_shape(labels: Labels, unit: list[int]) -> tuple[int, ...]:
-    """About a tile's worth of whole units. Those are the source's chunks, so that each of them is read once."""
+    """A block of about the size of a tile, made of whole units. If those are the source's chunks, each is read once."""
     unit = [min(pair) for pair in zip(unit, labels.shape, strict=True)]
     while math.prod(unit) > 4 * TILE_ENTRIES:  # a huge chunk is read several times, to keep the memory bounded
         unit[unit.index(max(unit))] = -(-max(unit) // 2)

@@ -10,7 +10,7 @@ from dask_sketchy.text import printable
 
 
 def recorded_source(result: Result) -> Matrix:
-    """Only a local file is opened unasked, since the result may be someone else's.
+    """Open the result's source if it is a local file. A URL is never followed, as the result may be someone else's.
 
     The result names its source as `path` or `path:dataset`, and either part may have colons of its own.
     """

@@ -1,4 +1,4 @@
-"""The scores of new rows, a tile at a time. Workers import this, so it keeps clear of scikit-learn."""
+"""The scores of new rows, a tile at a time. Workers import this file, so it must not import scikit-learn."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,14 +44,17 @@ class Projection:
     `basis` is zero in the columns that are not `present`, and those are ignored. A gap in any other column is an
     error if there is a `remedy` to suggest. Otherwise, with a `ridge` for each component, its row is scored by least
     squares on the entries that it has; and with none, the gap counts as whatever the preparation puts there.
+    `basis` and `present` are NumPy arrays, or objects that read the rows for which they are indexed.
     """
 
-    basis: np.ndarray
-    present: np.ndarray
+    basis: Any
+    present: Any
     remedy: str | None = None
     ridge: np.ndarray | None = None
     with_squares: bool = False
     """Whether one more column follows the scores, with each row's sum of squares."""
+    count: int | None = None
+    """How many columns are present. It must be given if `present` is not a NumPy array."""
 
     @classmethod
     def on(cls, Vt: np.ndarray, columns: np.ndarray, width: int, dtype: np.dtype, **options: Any) -> "Projection":
@@ -105,9 +108,11 @@ class Projection:
     @cached_property
     def _damped_gram(self) -> np.ndarray:
         assert self.ridge is not None
-        # Data with no noise still needs enough ridge to keep rounding out of the directions that a row cannot show.
+        # Even data with no noise needs a little ridge, or rounding would decide the scores that a row leaves open.
         least = eps(self.basis.dtype) ** (2 / 3)
-        return _grams(self.basis, self.present[None])[0] + np.diag(np.maximum(self.ridge, least))
+        runs = pieces(len(self.basis), self.basis.shape[1])
+        gram = sum(_grams(self.basis[run], self.present[run][None])[0] for run in runs)
+        return gram + np.diag(np.maximum(self.ridge, least))
 
 
 def ridge_for(noise: float, variances: np.ndarray) -> np.ndarray:
@@ -125,7 +130,7 @@ def in_memory(matrix: Matrix) -> bool:
 def scores(
     name: str, matrix: Matrix, preparation: Preparation, projection: Projection, *, lazy: bool, memory: int | None
 ) -> Any:
-    """In the dtype of the basis. A row with no entry in the columns that are present scores NaN."""
+    """The scores of the matrix's rows, in the basis's dtype. A row with no entry in any present column scores NaN."""
     for note in matrix.source.notes():
         warn(note)
     sweep, tile = Sweep(name, matrix, projection.basis.dtype, projection, preparation), tile_blocks(matrix, memory)
@@ -162,7 +167,7 @@ def _assemble(sweep: Sweep[Scores], patches: list[Patch], outcome: Outcome[Score
         if part.lost is not None:
             some = part.gaps > 0
             out[lines[some]] = projection.solved(part.scores[some], part.lost[some])
-    empty = gaps == projection.present.sum()
+    empty = gaps == (projection.count or projection.present.sum())
     out[empty], gaps[empty] = np.nan, 0
     if gaps.any() and projection.remedy:
         row = int(np.argmax(gaps > 0))

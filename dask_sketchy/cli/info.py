@@ -55,7 +55,7 @@ def _array_facts(catalog: "Catalog", entry: "Entry") -> Facts:
         return facts | {"problem": "not numeric"}
     try:
         source = catalog.source(entry.name)
-        # The stripes of a matrix that can only be read in order are not worth loading it for.
+        # A matrix that can only be read in order would have to be loaded to find its stripes, so they are not shown.
         chunks, sparse = (
             (None, {}) if getattr(source, "loaded_values", 0) else (largest_chunk(source), sparse_facts(source))
         )
@@ -110,7 +110,7 @@ def _as_text(facts: Facts) -> str:
 
 
 def _wrapped(text: str) -> str:
-    """Long lines broken between words, since a terminal would break them anywhere. A pipe gets them whole."""
+    """Break long lines between words, since a terminal would break them anywhere. Output to a pipe is left as it is."""
     if not (width := shutil.get_terminal_size((0, 0)).columns):
         return text
 

@@ -15,12 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared_arguments(parser, "DATA.zarr")
     parser.add_argument("--components", type=int, metavar="N", help="use the first N components (default: all)")
     kind = parser.add_mutually_exclusive_group()
-    kind.add_argument("--residual", action="store_true", help="write the data less the approximation")
+    kind.add_argument("--residual", action="store_true", help="write the data minus the approximation")
     kind.add_argument("--fill", action="store_true", help="write the data, with the approximation in its gaps")
 
 
 def run(args: argparse.Namespace) -> None:
-    if not (args.residual or args.fill) and (args.source or args.dataset or args.stack or args.storage_option):
+    if not (args.residual or args.fill) and (args.source or args.dataset or args.stack):
         raise ValueError("The approximation comes from the result alone; give a source only with --residual or --fill.")
     write_out(args, partial(_arrays, args))
 

@@ -3,14 +3,16 @@
 import argparse
 from pathlib import Path
 
-from dask_sketchy.cli.source import add_dataset_argument, add_stack_argument
-from dask_sketchy.cli.transform import source_of
+from dask_sketchy.cli.source import add_dataset_argument, add_stack_argument, storage_options
+from dask_sketchy.cli.transform import add_storage_argument, check_source_options, source_of
 from dask_sketchy.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT", help="what `svd --out` or `save` wrote")
-    parser.add_argument("--out", metavar="PAGE.html", help="where to write the page (default: beside the result)")
+    parser.add_argument("result", metavar="RESULT", help="the path or URL of a saved result")
+    parser.add_argument(
+        "--out", metavar="PAGE.html", help="where to write the page (default: beside the result, or here for a URL)"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier report there")
     parser.add_argument("--components", type=int, metavar="N", help="how many vectors to show (default: 6)")
     parser.add_argument("--shape", type=_lengths, metavar="H,W", help="fold flattened images into this shape")
@@ -20,29 +22,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--source", nargs="+", help="the data (default: the local file that the result names)")
     add_dataset_argument(group)
     add_stack_argument(group)
-    group.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help="an fsspec option for URLs")
+    add_storage_argument(parser)
     line = group.add_mutually_exclusive_group()
-    line.add_argument("--row", type=int, metavar="I", help="show this row")
-    line.add_argument("--column", type=int, metavar="J", help="show this column")
+    line.add_argument("--row", type=int, metavar="I", help="show this row of the data")
+    line.add_argument("--column", type=int, metavar="J", help="show this column of the data")
 
 
 def run(args: argparse.Namespace) -> None:
     from dask_sketchy.analysis.plots.report import report
     from dask_sketchy.results.store import load
 
-    if args.source is None and (args.dataset or args.stack or args.storage_option):
-        raise ValueError("--dataset, --stack and --storage-option describe the source; give --source too.")
-    result = load(args.result)
+    check_source_options(args)
+    result = load(args.result, lazy=True, storage_options=storage_options(args))
     source = args.source and source_of(args, result)
-    out = args.out or _beside(Path(args.result).expanduser().resolve())
+    out = args.out or _default_page(args.result)
     options = ("components", "row", "column", "shape", "color", "names", "overwrite")
     report(result, out, source, **{name: getattr(args, name) for name in options})
     print(f"wrote {printable(out)}")
 
 
-def _beside(result: Path) -> Path:
-    stem = result.stem if result.is_file() else result.name.removesuffix(".zarr")
-    return result.with_name(f"{stem}.html")
+def _default_page(result: str) -> Path:
+    """The page lies beside a local result. For a result at a URL, it lies in the current folder."""
+    from dask_sketchy.results.folders import locate
+
+    place = locate(result, None)
+    path = place.resolve() if isinstance(place, Path) else Path(place.filename)
+    return path.with_name(f"{path.stem if path.is_file() else path.name.removesuffix('.zarr')}.html")
 
 
 def _lengths(text: str) -> tuple[int, ...]:

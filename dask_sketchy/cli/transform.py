@@ -44,15 +44,33 @@ def _scores(args: argparse.Namespace, result: "Result") -> "list[Labelled]":
 
 def add_shared_arguments(parser: argparse.ArgumentParser, out: str) -> None:
     """The arguments that `reconstruct` has too."""
-    parser.add_argument("result", metavar="RESULT", help="a saved result")
-    parser.add_argument("--out", required=True, metavar=out, help="where to write; a name in .nc gives netCDF")
-    parser.add_argument("--overwrite", action="store_true", help="replace what this command wrote there before")
+    parser.add_argument("result", metavar="RESULT", help="the path or URL of a saved result")
+    parser.add_argument(
+        "--out", required=True, metavar=out, help="the path or URL to write; a path that ends in .nc gives netCDF"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace an earlier output of transform or reconstruct"
+    )
     group = parser.add_argument_group("the data")
     group.add_argument("--source", nargs="+", help="files, stores or URLs (default: the file that the result names)")
     add_dataset_argument(group)
     add_stack_argument(group)
-    group.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help="an fsspec option for URLs")
+    add_storage_argument(parser)
     add_cluster_arguments(parser)
+
+
+def add_storage_argument(parser: argparse.ArgumentParser) -> None:
+    words = "an fsspec option, which is used for every URL in the command; repeat it to give several"
+    parser.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help=words)
+
+
+def check_source_options(args: argparse.Namespace, *others: str | None) -> None:
+    """Refuse options that would be ignored. `others` are the command's other paths or URLs."""
+    from dask_sketchy.storage.formats.url_text import is_url
+
+    has_url = any(is_url(path) for path in (args.result, *others) if path)
+    if not args.source and (args.dataset or args.stack or (args.storage_option and not has_url)):
+        raise ValueError("--dataset, --stack and --storage-option describe a source, so they need --source.")
 
 
 def source_of(args: argparse.Namespace, result: "Result") -> "Matrix":
@@ -62,20 +80,23 @@ def source_of(args: argparse.Namespace, result: "Result") -> "Matrix":
     if args.source:
         options = {"storage_options": storage_options(args), "stack": args.stack}
         return opened(args.source, result._labels, result.settings.get("view", ()), args.dataset, **options)
-    if args.dataset or args.stack or args.storage_option:
-        raise ValueError("--dataset, --stack and --storage-option describe a source, so they need --source.")
     return recorded_source(result)
 
 
 def write_out(args: argparse.Namespace, make: "Callable[[Result], list[Labelled]]") -> None:
     """Load the result, and write the arrays that `make` builds from it, whole or not at all."""
     from dask_sketchy.analysis import writing
-    from dask_sketchy.results.store import load
+    from dask_sketchy.results.chunked import active_client, workers_agree
+    from dask_sketchy.results.store import is_there, load
+    from dask_sketchy.storage.formats.url_text import redact
 
-    result = load(args.result)
-    with writing.output(args.out, args.overwrite).drafting() as draft, cluster_client(args):
+    check_source_options(args, args.out)
+    result = load(args.result, lazy=True, storage_options=(options := storage_options(args)))
+    with writing.output(args.out, args.overwrite, options).drafting() as draft, cluster_client(args):
+        if active_client() and not workers_agree(is_there(args.result, options)):
+            result = load(args.result, storage_options=options)  # the workers cannot read it, so it is sent to them
         arrays = make(result)
         writing.write(arrays, draft, progress=sys.stderr.isatty())
     for array in arrays:
         axes = format_shape(f"{dim} ({length})" for dim, length in zip(array.dims, array.values.shape, strict=True))
-        print(printable(f"wrote {array.name}, {axes}, to {args.out}"))
+        print(printable(f"wrote {array.name}, {axes}, to {redact(args.out)}"))

@@ -20,6 +20,7 @@ from dask_sketchy.storage.source import Coordinate
 WORKING_BYTES = 2**29
 COPIES_OF_A_BLOCK = 4  # for a residual: the data, the model, their difference and its compressed form
 MOST_PADDING = 1.25
+MOST_WORDS = 2**16  # in a chunk of text, since each becomes a Python object when it is read
 
 Writer = Callable[[np.ndarray, Shape], None]
 """Writes the chunk at a position in the grid."""
@@ -46,7 +47,8 @@ class Chunked:
         else:
             across = math.prod(n for dim, n in zip(array.dims, shape, strict=True) if dim == "component")
             side = tuple(1 if dim == "component" else n for dim, n in zip(array.dims, shape, strict=True))
-            band = zip(array.dims, lazy.band_shape(side, lazy.CHUNK_ENTRIES // across), strict=True)
+            entries = min(lazy.CHUNK_ENTRIES, MOST_WORDS) if values.dtype.kind in "OSTU" else lazy.CHUNK_ENTRIES
+            band = zip(array.dims, lazy.band_shape(side, entries // across), strict=True)
             chunks = tuple(across if dim == "component" else n for dim, n in band)
         # Zarr pads the last chunk along each axis to the full size, and chunks of equal size need the least padding.
         counts = [-(-length // step) for length, step in zip(shape, chunks, strict=True)]
@@ -88,7 +90,7 @@ async def _ask(question: Callable[[], bool]) -> bool:
 def write_chunks(jobs: Sequence[tuple[Chunked, Writer]], reachable: Callable[[], bool], progress: bool) -> None:
     """Write every chunk. A cluster's workers write the Dask arrays if the place is `reachable` for all of them."""
     held = [(array, write) for array, write in jobs if not is_lazy(array.values)]
-    others = [(array.values.rechunk(array.chunks), write) for array, write in jobs if is_lazy(array.values)]
+    others = [(lazy.rechunked(array.values, array.chunks), write) for array, write in jobs if is_lazy(array.values)]
     block = max(math.prod(array.chunks) * array.values.dtype.itemsize for array, _ in jobs)
     threads = max(1, min(Threads().threads, WORKING_BYTES // (COPIES_OF_A_BLOCK * block)))
     with ExitStack() as stack:

@@ -259,12 +259,12 @@ def _parts(described: list[dict[str, Any]], arrays: dict[str, Coordinate]) -> tu
 def to_xarray(result: "Result") -> "xarray.Dataset":
     xr = require("xarray", "formats", "to_xarray")
     arrays = {name: (array.dims, array.values, array.attrs) for name, array in variables(result).items()}
-    coords = {name: as_variable(coord) for name, coord in coordinates(result).items()}
+    coords = {name: as_variable(name, coord) for name, coord in coordinates(result).items()}
     return xr.Dataset(arrays, coords, attributes(result))
 
 
-def as_variable(coord: Coordinate) -> "xarray.Variable":
-    """A coordinate for xarray. One that is unread stays so, unless it has times to decode."""
-    if lazy.is_lazy(values := lazy.unread(coord)) and not counts_time(coord):
+def as_variable(name: str, coord: Coordinate) -> "xarray.Variable":
+    """A coordinate for xarray. One that is unread stays so, unless it is an index or has times to decode."""
+    if lazy.is_lazy(values := lazy.unread(coord)) and coord.dims != (name,) and not counts_time(coord):
         return require("xarray", "formats", "Labelling arrays").Variable(coord.dims, values, coord.attrs)
     return decoded(coord)

@@ -5,17 +5,21 @@ Dask's arrays are imported only where one is made, since the import is slow and 
 
 import math
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import Any, cast
 
 import numpy as np
+from dask.local import get_sync
+from dask.optimization import cull
 
 from dask_sketchy.storage.grid import Side, box_shape, flat_chunks
 from dask_sketchy.storage.source import Box, Coordinate
 
 CHUNK_ENTRIES = 2**22
+RUN_LINES = 2**18
 
 Shape = tuple[int, ...]
 
@@ -29,22 +33,100 @@ def on_cluster(values: Any) -> bool:
     return is_lazy(values) and "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(values))
 
 
-def computed(values: Any) -> np.ndarray:
+def computed(values: Any) -> Any:
     """As a NumPy array. A stored array is read by this process, which may see files that a cluster cannot."""
     if not is_lazy(values):
         return values
-    return values.compute() if on_cluster(values) else values.compute(scheduler="synchronous")
+    return values.compute() if on_cluster(values) else values.compute(scheduler=_in_this_thread)
 
 
-def in_bands(values: Any, axis: int = 0) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each band of an array along one axis, and its values. Only one is held at a time."""
-    if not is_lazy(values):
-        yield slice(0, values.shape[axis]), values
-        return
-    start, before = 0, (slice(None),) * axis
-    for number, length in enumerate(values.chunks[axis]):
-        yield slice(start, start + length), computed(values.blocks[(*before, number)])
-        start += length
+def _in_this_thread(graph: Any, keys: Any, **options: Any) -> Any:
+    return get_sync(graph, keys, callbacks=())
+
+
+class Bands:
+    """Gives any lines of a NumPy or Dask array, whose lines lie along its first axis. It can be sent to a worker.
+
+    Each thread keeps the last band that it read and its last answer, so it is quickest to ask for lines in order.
+    """
+
+    def __init__(self, values: Any) -> None:
+        self.values, self._last = values, threading.local()
+        if is_lazy(values):
+            self.values = values.rechunk(dict.fromkeys(range(1, values.ndim), -1))
+            self._edges, self._graph = np.cumsum((0, *values.chunks[0])), dict(self.values.dask)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bands, (self.values,)
+
+    def __getitem__(self, lines: slice | np.ndarray) -> np.ndarray:
+        if not is_lazy(self.values):
+            return self.values[lines]
+        lines = np.arange(*lines.indices(len(self.values))) if isinstance(lines, slice) else lines
+        if not (hasattr(self._last, "lines") and np.array_equal(self._last.lines, lines)):
+            found = np.empty((len(lines), *self.values.shape[1:]), self.values.dtype)
+            numbers = np.searchsorted(self._edges, lines, "right") - 1
+            for number in np.flatnonzero(np.bincount(numbers)).tolist():
+                here = np.flatnonzero(numbers == number)
+                found[_compact(here)] = self._band(number)[_compact(lines[here] - self._edges[number])]
+            self._last.lines, self._last.found = lines, found
+        return self._last.found
+
+    def __iter__(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Every line, in short runs: the number of each run's first line, and its values."""
+        edges = self._edges.tolist() if is_lazy(self.values) else [0]
+        for number, first in enumerate(edges[:-1] or edges):
+            band = self._band(number) if is_lazy(self.values) else self.values
+            for start in range(0, len(band), RUN_LINES):
+                yield first + start, band[start : start + RUN_LINES]
+
+    def _band(self, number: int) -> np.ndarray:
+        if getattr(self._last, "number", None) != number:
+            self._last.number = self._last.band = None
+            if on_cluster(self.values):
+                band = self.values.blocks[number].compute()
+            else:
+                key = (self.values.name, number, *[0] * (self.values.ndim - 1))
+                band = _in_this_thread(cull(self._graph, [key])[0], key)
+            self._last.number, self._last.band = number, band
+        return self._last.band
+
+
+def _compact(indices: np.ndarray) -> slice | np.ndarray:
+    """A slice where that is possible, since NumPy then copies much faster."""
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
+
+
+def by_bands(function: Callable[..., np.ndarray], leading: Any, *others: Any) -> Any:
+    """`function` of some arrays whose first axes are the same lines. It is lazy if any of them is.
+
+    The answer has the shape of `leading`. Each of the `others` is a vector or None.
+    """
+    if not any(map(is_lazy, (leading, *others))):
+        return function(leading, *others)
+    import dask.array as da
+
+    if not is_lazy(leading):
+        leading = da.from_array(leading, next(filter(is_lazy, others)).chunks + (-1,) * (leading.ndim - 1))
+    axes, lines = tuple(range(leading.ndim)), leading.chunks[:1]
+    pairs = [(None, None) if v is None else (rechunked(v, lines), (0,)) for v in others]
+    meta = function(*(None if v is None else np.empty((0, *v.shape[1:]), v.dtype) for v in (leading, *others)))
+    return da.blockwise(
+        function, axes, rechunked(leading, lines + (-1,) * len(axes[1:])), axes, *chain(*pairs), meta=meta
+    )
+
+
+def zeros(length: int) -> Any:
+    import dask.array as da
+
+    return da.zeros(length, chunks=RUN_LINES)
+
+
+def rechunked(values: Any, chunks: Any) -> Any:
+    """A NumPy or Dask array as a Dask array with these chunks."""
+    import dask.array as da
+
+    return values.rechunk(chunks, method="tasks") if is_lazy(values) else da.from_array(values, chunks, name=False)
 
 
 class LazyCoordinate(Coordinate):
@@ -100,7 +182,7 @@ def folded(values: Any, axis: int, shape: Shape) -> Any:
 
     across = max(1, values.size // values.shape[axis])
     band = band_shape(shape, min(max(values.chunks[axis]), 2 * CHUNK_ENTRIES // across))
-    values = values.rechunk([_band_lengths(shape, band) if n == axis else -1 for n in range(values.ndim)])
+    values = rechunked(values, [_band_lengths(shape, band) if n == axis else -1 for n in range(values.ndim)])
     if len(shape) == 1:
         return values
     name, chunks = f"fold-{tokenize(values, axis, shape)}", (*new_shape[:axis], *band, *values.shape[axis + 1 :])

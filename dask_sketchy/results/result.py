@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,14 +23,19 @@ if TYPE_CHECKING:
 class Result:
     """A truncated SVD, A ≈ U diag(s) Vt. It unpacks as `U, s, Vt = result`.
 
+    Its arrays are NumPy arrays. After `svd(out=...)` or `load(lazy=True)`, those along the longer side of the matrix
+    are Dask arrays that read the saved result.
+
     Attributes
     ----------
     U, s, Vt
-        M × r, r and r × N arrays, as `numpy.linalg.svd` orders them. The largest entry of each vector
-        on the shorter side is real and positive. Wholly missing rows and columns are NaN, and a side
-        that `vectors` left out is None.
+        M × r, r and r × N arrays, in the order of `numpy.linalg.svd`. The largest entry of each vector on the
+        shorter side is real and positive. Wholly missing rows and columns are NaN. `U` or `Vt` is None if
+        `vectors` did not ask for it.
     error, error_is_exact
-        ‖A − Â‖²_F / ‖A‖²_F, the share of the energy left over, and whether it is measured or estimated.
+        `error` is ‖A − Â‖²_F / ‖A‖²_F, the share of the squared norm that the approximation Â leaves out. It is a
+        squared quantity: 0.02 means that the norm of A − Â is 14% of the norm of A. `error_is_exact` is true if
+        it was measured, and false if it is an estimate.
     value_errors, vector_errors
         Estimates of each value's relative error, and of the sine of the angle between each vector and the
         true one, which is at most 1. They are None where the method cannot tell.
@@ -40,9 +46,9 @@ class Result:
     norm
         ‖A‖_F, estimated if not every chunk was read.
     reads
-        `chunks`, `total_chunks` and `bytes`.
+        How much was read: `chunks` of the matrix's `total_chunks`, and their `bytes`.
     seed, method, settings
-        What it takes to repeat the run.
+        The random seed, the name of the method and the solver's arguments, with which the run can be repeated.
     mean, scale, weights
         One number for each column, or None. The factors, `error` and `norm` are those of
         (A − mean) / scale × weights.
@@ -87,7 +93,7 @@ class Result:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the matrix."""
+        """The shape (M, N) of the matrix that was factored."""
         labels = self._labels
         return math.prod(labels.shape_of(labels.rows)), math.prod(labels.shape_of(labels.cols))
 
@@ -99,7 +105,7 @@ class Result:
         """
         rows: float = self._rows_present
         if self.row_weights is not None and self.settings.get("weights") != "poisson":
-            rows = sum(np.nansum(np.square(band)) for _, band in lazy.in_bands(self.row_weights))
+            rows = sum(np.nansum(np.square(band)) for _, band in lazy.Bands(self.row_weights))
         return self.s.astype(np.float64) ** 2 / max(rows - 1, 1)
 
     @property
@@ -113,8 +119,8 @@ class Result:
         Columns are matched by their dimensions' names and coordinates, and any that were not fitted are ignored.
         The source must have taken the same `normalize` and `log1p` steps as the fit's.
         Gaps are treated as `missing` was in the fit; with "fit", a row is scored by least squares on the entries
-        that it has. The scores lie along the source's row axes and then `component`. They are a DataArray where the
-        source has labels, and lazy unless it is in memory.
+        that it has. The scores lie along the source's row axes and then `component`. They are a DataArray if the
+        source has labels. They are lazy unless the source is in memory.
         """
         from dask_sketchy.analysis.labelled import for_user
         from dask_sketchy.analysis.transform import transformed
@@ -124,9 +130,9 @@ class Result:
     def reconstruct(self, components: int | Sequence[int] | None = None) -> Any:
         """The approximation, in the source's own shape, axis order and units.
 
-        `components` says how many to use, or lists them, counting from 0. The approximation is a DataArray where the
-        source had labels, and lazy unless that was a NumPy array. Several datasets come back as a Dataset. Wholly
-        missing rows and columns are NaN. The values are those of the view: `normalize` and `log1p` are not undone.
+        `components` says how many to use, or lists them, counting from 0. The approximation is a DataArray if the
+        source had labels, and a Dataset if it had several datasets. It is lazy unless the source was a NumPy array.
+        Wholly missing rows and columns are NaN. Any `normalize` and `log1p` steps are not undone.
         """
         from dask_sketchy.analysis.reconstruction import for_source
 
@@ -150,16 +156,17 @@ class Result:
 
         left, right, mean = self._unprepared(slice(None))
         rows, cols = da.core.normalize_chunks(chunks, self.shape, dtype=right.dtype)
-        left_blocks, right_blocks = da.from_array(left, (rows, -1)), da.from_array(right, (-1, cols))
+        left_blocks, right_blocks = lazy.rechunked(left, (rows, -1)), lazy.rechunked(right, (-1, cols))
         product = da.blockwise(
             np.matmul, "ij", left_blocks, "ik", right_blocks, "kj", concatenate=True, dtype=right.dtype
         )
-        return product if mean is None else product + da.from_array(mean.astype(right.dtype), (cols,))
+        return product if mean is None else product + lazy.rechunked(mean.astype(right.dtype), (cols,))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """`U`, `s` and `Vt`, and any `mean`, `scale` and `weights`, with the source's dimensions and coordinates.
+        """The result's arrays as a Dataset, with the source's dimensions and coordinates.
 
         `U` has the row dimensions and then `component`; `Vt` has `component` and then the column dimensions.
+        Dask arrays stay lazy. A coordinate that indexes a dimension is read, since xarray holds those in memory.
         """
         return dataset.to_xarray(self)
 
@@ -178,7 +185,9 @@ class Result:
     @property
     def _along_columns(self) -> Any:
         """An array that is NaN in the columns that were left out, or None if the result has none."""
-        return self.Vt[0] if self.mean is None and self.Vt is not None else self.mean
+        if self.Vt is None or (lazy.is_lazy(self.Vt) and self.mean is not None):
+            return self.mean
+        return self.Vt[0]
 
     def _count_columns(self) -> int | None:
         """How many columns are not wholly missing, or None if the result does not tell."""
@@ -186,37 +195,47 @@ class Result:
             return None
         if lazy.is_lazy(along) and self._columns_present is not None:
             return self._columns_present
-        return sum(int((~np.isnan(band)).sum()) for _, band in lazy.in_bands(along))
+        return sum(int((~np.isnan(band)).sum()) for _, band in lazy.Bands(along))
 
-    def _preparation(self, new_columns: np.ndarray | None = None) -> Preparation:
+    def _preparation(self, select: Callable[[Any, float], Any] | None = None) -> Preparation:
         """The preparation that was fitted. It is harmless in the columns that were left out.
 
-        For new rows, `new_columns` says which column of the fit each of their columns is.
+        For new rows, `select` turns each array along the fit's columns into one along theirs. It is also given the
+        number that is to replace NaN.
         """
-        cols = slice(None) if new_columns is None else new_columns
         means = self._gap_means if self.mean is None else self.mean
+        if means is None:  # without any, each tile would be scaled by its own moments
+            means = lazy.zeros(self.shape[1]) if lazy.is_lazy(self.Vt) else np.zeros(self.shape[1])
+
+        def along(values: Any, blank: float = 0) -> Any:
+            if values is None:
+                return None
+            return select(values, blank) if select else np.nan_to_num(lazy.computed(values), nan=blank)
+
         return Preparation(
             center=self.mean is not None,
             scale=self.scale is not None,
             fill=self.settings.get("missing", "raise") != "raise",
-            weights=None if self.weights is None else self.weights[cols],
-            # With no mean at all, each tile would be scaled by its own moments.
-            mean=(np.zeros(self.shape[1]) if means is None else np.nan_to_num(means))[cols],
-            deviation=None if self.scale is None else np.nan_to_num(self.scale, nan=1)[cols],
-            row_weights=np.nan_to_num(self.row_weights)
-            if new_columns is None and self.row_weights is not None
-            else None,
+            weights=along(self.weights),
+            mean=along(means),
+            deviation=along(self.scale, 1),
+            row_weights=None if select else along(self.row_weights),
             clip=self.settings.get("clip"),
-            clipped_mean=None if self.clipped_mean is None else np.nan_to_num(self.clipped_mean)[cols],
+            clipped_mean=along(self.clipped_mean),
         )
 
-    def _unprepared(self, cols: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """L, R and a mean such that these columns of the source are about LR + mean."""
+    def _unprepared(self, cols: slice) -> tuple[Any, Any, Any]:
+        """L, R and a mean or None, such that these columns of the source are about LR + mean. Each may be lazy."""
         if self.U is None or self.Vt is None:
             raise ValueError('This result has the vectors of one side only; run svd with vectors="both".')
-        preparation = self._preparation()
-        right = preparation.unscaled(self.s[:, None] * self.Vt[:, cols], cols)
-        return preparation.unweighted_rows(self.U), right, preparation.offset(cols)
+        mean, scale, weights, clipped_mean = (
+            None if values is None else values[cols]
+            for values in (self.mean, self.scale, self.weights, self.clipped_mean)
+        )
+        left = self.U if self.row_weights is None else lazy.by_bands(_unweighted, self.U, self.row_weights)
+        right = lazy.by_bands(partial(_unscaled, self.s), self.Vt[:, cols].T, scale, weights).T
+        offset = partial(_offset, self.settings.get("clip"))
+        return left, right, None if mean is None else lazy.by_bands(offset, mean, scale, clipped_mean)
 
     def _summary(self) -> list[tuple[str, str]]:
         return summary.rows(self)
@@ -226,3 +245,20 @@ class Result:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)
+
+
+def _unweighted(U: np.ndarray, row_weights: np.ndarray) -> np.ndarray:
+    return Preparation(row_weights=np.nan_to_num(row_weights)).unweighted_rows(U)
+
+
+def _unscaled(s: np.ndarray, V: np.ndarray, scale: np.ndarray | None, weights: np.ndarray | None) -> np.ndarray:
+    return Preparation(weights=weights, deviation=_filled(scale, 1)).unscaled(s[:, None] * V.T).T
+
+
+def _offset(clip: float | None, mean: np.ndarray, scale: np.ndarray | None, clipped_mean: np.ndarray | None) -> Any:
+    known = {"mean": _filled(mean, 0), "deviation": _filled(scale, 1), "clipped_mean": _filled(clipped_mean, 0)}
+    return Preparation(center=True, clip=clip, **known).offset(slice(None))
+
+
+def _filled(values: np.ndarray | None, blank: float) -> Any:
+    return None if values is None else np.nan_to_num(values, nan=blank)

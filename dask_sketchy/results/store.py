@@ -18,6 +18,7 @@ from dask_sketchy.results.folders import Options, Where, locate
 from dask_sketchy.results.lazy import Shape, from_reader
 from dask_sketchy.results.result import Result
 from dask_sketchy.storage.formats.location import digest
+from dask_sketchy.storage.formats.urls import Url
 from dask_sketchy.storage.source import Box
 from dask_sketchy.text import printable
 
@@ -101,6 +102,21 @@ def load(
     )
     with origin.reading(lambda: getattr(containers.opened(place), "attrs", None)):
         return Result(**dataset.fields(saved, origin.deferred if lazy else None))
+
+
+def is_there(path: Where, storage_options: Options) -> Callable[[], bool]:
+    """A function that tells whether the process that calls it sees the result that this process sees."""
+    place = locate(path, storage_options)
+    return partial(_has_identity, place.absolute() if isinstance(place, Path) else place, _identity_at(place))
+
+
+def _has_identity(place: Path | Url, identity: str | None) -> bool:
+    return _identity_at(place) == identity
+
+
+def _identity_at(place: Path | Url) -> str | None:
+    saved = containers.opened(place)
+    return None if saved is None else dataset.identity(saved.attrs)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ _ERROR_FIGURES = (
 
 
 def as_text(result: "Result", more: Iterable[tuple[str, str]] = ()) -> str:
-    """`more` are further labels and values, to follow the result's own."""
+    """The summary as text. `more` are further labels and values, which follow the result's own."""
     parts = [format_table([*rows(result), *more]), format_columns(_components(result)), _footnote(result)]
     return "\n\n".join(filter(None, parts))
 
@@ -37,7 +37,7 @@ def as_html(result: "Result") -> str:
 
 
 def as_json(result: "Result") -> dict[str, Any]:
-    """In plain JSON types, with every component. Programs rely on these keys."""
+    """The summary in plain JSON types, with every component. Programs rely on these keys."""
     labels, reads, shares = result._labels, result.reads, result.explained_variance_ratio
     return {
         "source": labels.name,
@@ -68,7 +68,7 @@ def as_json(result: "Result") -> dict[str, Any]:
 
 
 def rows(result: "Result") -> list[tuple[str, str]]:
-    """Labels and values for all but the components."""
+    """The summary's labels and values, without the table of components."""
     labels, left_out = result._labels, _left_out(result)
     one_side = ", right vectors only" if result.U is None else ", left vectors only" if result.Vt is None else ""
     columns = (f"{part.name}: " * bool(part.name) + _axes(part.dims, part.shape) for part in labels.parts)
@@ -176,7 +176,7 @@ def _components(result: "Result") -> list[list[str]]:
 
 
 def _figure(error: float, unit: str = "") -> str:
-    """Two digits are all that an estimate has."""
+    """An error figure is only an estimate, so it is shown to two digits."""
     return f"{error:.0e}{unit}" if 0 < error < 1e-4 else f"{float(f'{error:.2g}'):g}{unit}"
 
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketchy.results.lazy import as_text, computed, is_lazy, unread
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import whole_number
-from dask_sketchy.solvers.matching import spread
 from dask_sketchy.storage.axes import Axes
-from dask_sketchy.storage.source import Coordinate
 from dask_sketchy.storage.views.wording import listed
 from dask_sketchy.text import format_share, printable
 
@@ -46,11 +45,16 @@ def component_title(result: Result, number: int) -> str:
     return f"component {number} ({format_share(result.explained_variance_ratio[number])})"
 
 
-def coordinate_named(name: str, argument: str, lines: str, sides: Sequence[Axes]) -> Coordinate:
-    """A coordinate as one value for each row or column. `sides` are the row axes, or each dataset's column axes."""
+def check_coordinate(name: str, argument: str, lines: str, sides: Sequence[Axes]) -> None:
+    """`sides` are the row axes, or each dataset's column axes. All of them must have the coordinate."""
     known = [key for key in sides[0].coords if all(key in side.coords for side in sides)]
     if name not in known:
         remedy = f"use one of {listed(known, most=30)}" if known else "they have none"
         raise ValueError(printable(f"{argument}={name!r} is no coordinate of the {lines}; {remedy}."))
-    values = [np.broadcast_to(spread(side.coords[name], side).values, side.shape).ravel() for side in sides]
-    return Coordinate((lines,), np.concatenate(values), sides[0].coords[name].attrs)
+
+
+def labels_at(name: str, side: Axes, lines: np.ndarray) -> np.ndarray:
+    """A coordinate's values at these rows or columns of a side."""
+    coord, places = side.coords[name], dict(zip(side.dims or (), np.unravel_index(lines, side.shape), strict=True))
+    values, index = unread(coord), tuple(places[dim] for dim in coord.dims)
+    return as_text(computed(values.vindex[index])) if is_lazy(values) else values[index]

@@ -1,24 +1,28 @@
 """The pictures that follow the source's own shape: a result's vectors, a frame, and the map of chunks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_sketchy.analysis.plots import panels
 from dask_sketchy.analysis.plots.arguments import checked, checked_index, chosen_components, component_title
+from dask_sketchy.analysis.plots.binning import binned
 from dask_sketchy.analysis.plots.lines import rebuilt_line, stored_line
 from dask_sketchy.analysis.plots.panels import Scale
 from dask_sketchy.analysis.plots.views import Shape, Sides, View, caption, holding, place_in, richer_side, views_of
 from dask_sketchy.engine.reads import MAP_SIDE
+from dask_sketchy.results.lazy import Bands
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.exact_error import matrix_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Titled = list[tuple[str, dict[str, np.ndarray]]]
+"""Each vector's title, and what to draw of its real part and of any imaginary part."""
 
 # For each side: the title of its vectors, and what one of their entries is.
 _WORDS = {
@@ -35,19 +39,21 @@ def vectors(
     shape: Shape = None,
     figure: "Figure | None" = None,
 ) -> "Figure":
-    """Singular vectors in their own shapes: curves along one axis, images along two, a middle section along more.
+    """Draw singular vectors in their own shapes: as curves if they lie along one axis, and as images along two.
 
-    Several datasets are each drawn in their own shape, one below another.
+    With more axes, the image is a section through the middle of the others. Several datasets are drawn one below
+    another. A curve of over 4,000 entries shows the least and the greatest value of each stretch, and an image of
+    over 1,000 entries along a side shows the means of small boxes. The title then says so.
 
     Parameters
     ----------
     side
         "left" for the columns of `U`, which are the scores scaled to unit length, or "right" for the rows of
-        `Vt`, the loadings. By default, the side that makes images, or else the longer.
+        `Vt`, the loadings. By default it is the side that makes images, or else the longer side.
     components
-        How many of the first, or which, counted from 0. By default the first 6, and 64 at most.
+        How many to show, or a list of their numbers, counted from 0. The default is the first 6, and the limit is 64.
     shape
-        To fold vectors into, where the source holds flattened images.
+        The shape into which to fold each vector, if the source holds flattened images.
     """
     held = {"left": checked(result).U, "right": None if result.Vt is None else result.Vt.T}
     views = {name: view for name, view in views_of(result._labels, shape).items() if held[name] is not None}
@@ -56,38 +62,42 @@ def vectors(
         raise ValueError(f'This result has no {side} vectors; plot the other side, or run svd with vectors="both".')
     chosen, (title, entry) = chosen_components(components, result), _WORDS[side]
 
-    def draw(view: View, figure: "Figure | None") -> "Figure":
-        titled = [(component_title(result, number), view.select(columns[:, number])) for number in chosen]
+    parts = {"real": np.real, "imaginary": np.imag} if columns.dtype.kind == "c" else {"": np.real}
+    runs = ((start, np.hstack([part(run[:, chosen]) for part in parts.values()])) for start, run in Bands(columns))
+
+    def draw(view: View, values: np.ndarray, figure: "Figure | None") -> "Figure":
+        titled = [
+            (component_title(result, number), dict(zip(parts, values[place :: len(chosen)], strict=True)))
+            for place, number in enumerate(chosen)
+        ]
         figure = _images(figure, view, titled) if view.is_image else _curves(figure, view, titled, entry)
         figure.suptitle(view.titled(title))
         return figure
 
-    return panels.stacked(figure, [partial(draw, view) for view in views[side]])
+    pictures = zip(views[side], binned(views[side], runs, len(chosen) * len(parts)), strict=True)
+    return panels.stacked(figure, [partial(draw, *picture) for picture in pictures])
 
 
-def _images(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndarray]]) -> "Figure":
-    paired = np.iscomplexobj(titled[0][1])
-    parts = {", real": np.real, ", imaginary": np.imag} if paired else {"": np.real}
-    across = min(panels.images_across(view), 2 if paired or len(titled) == 4 else 3)
-    figure, axes = panels.grid(figure, len(titled) * len(parts), across, view)
-    for ax, ((title, values), (name, part)) in zip(axes, product(titled, parts.items()), strict=True):
-        scale = Scale.signed(*(each(values) for each in parts.values()))
-        panels.colour_bar(ax, panels.image(ax, view, part(values), scale))
-        ax.set_title(title + name, fontsize="medium")
+def _images(figure: "Figure | None", view: View, titled: Titled) -> "Figure":
+    across = min(panels.images_across(view), 2 if len(titled[0][1]) == 2 or len(titled) == 4 else 3)
+    each = [(title, name, parts) for title, parts in titled for name in parts]
+    figure, axes = panels.grid(figure, len(each), across, view)
+    for ax, (title, name, parts) in zip(axes, each, strict=True):
+        panels.colour_bar(ax, panels.image(ax, view, parts[name], Scale.signed(*parts.values())))
+        ax.set_title(f"{title}, {name}" if name else title, fontsize="medium")
     panels.label_edges(axes)
     return figure
 
 
-def _curves(figure: "Figure | None", view: View, titled: list[tuple[str, np.ndarray]], entry: str) -> "Figure":
+def _curves(figure: "Figure | None", view: View, titled: Titled, entry: str) -> "Figure":
     figure, axes = panels.grid(figure, len(titled), 2, view)
-    for ax, (title, values) in zip(axes, titled, strict=True):
-        panels.curve(ax, view.across, values.real, label="real")
-        if np.iscomplexobj(values):
-            panels.curve(ax, view.across, values.imag, label="imaginary")
+    for ax, (title, parts) in zip(axes, titled, strict=True):
+        for name, values in parts.items():
+            panels.curve(ax, view.across, values, label=name)
         ax.set_title(title, fontsize="medium")
         ax.set_ylabel(entry)
     panels.label_edges(axes)
-    if np.iscomplexobj(titled[0][1]):
+    if len(titled[0][1]) == 2:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
     return figure
 
@@ -101,31 +111,37 @@ def frame(
     shape: Shape = None,
     figure: "Figure | None" = None,
 ) -> "Figure":
-    """One `row` or `column` of the source, beside its reconstruction and the residual, in the source's units.
+    """Draw one `row` or `column` of the source beside its reconstruction and the residual, in the source's units.
 
-    By default it is the middle one of those that are images, or else of the longer ones. Only the chunks that
-    hold it are read. `shape` folds it, as in `vectors`. Of complex values, the magnitude is shown.
-    The source is taken through the result's view, and matched to it by its labels.
+    By default it is the middle row or column, whichever makes an image or else is longer. Only the chunks that hold
+    it are read. It is folded into `shape` and binned as in `vectors`. Complex values are shown by their magnitude.
+    The selections and other steps of the fit are applied to the source, which is then matched by its labels.
     """
     views = views_of(checked(result)._labels, shape)
     axis, index = chosen_line(result, views, row, column)
     along, other = (views["left"], views["right"]) if axis else (views["right"], views["left"])
-    rebuilt = rebuilt_line(result, axis, index)
-    stored = stored_line(matrix_of(source, result), axis, index)
-    lines = {"data": stored, f"rank {result.rank}": rebuilt, "residual": stored - rebuilt}
-    if np.iscomplexobj(rebuilt):
-        lines = {f"|{name}|": np.abs(values) for name, values in lines.items()}
+    rebuilt, matrix = rebuilt_line(result, axis, index), matrix_of(source, result)
+    names = ["data", f"rank {result.rank}", "residual"]
+    if is_complex := "c" in (rebuilt(slice(0)).dtype.kind, matrix.dtype.kind):
+        names = [f"|{name}|" for name in names]
+
+    def runs() -> Iterator[tuple[int, np.ndarray]]:
+        for start, stored in stored_line(matrix, axis, index):
+            model = rebuilt(slice(start, start + len(stored)))
+            values = np.column_stack([stored, model, stored - model])
+            yield start, np.abs(values) if is_complex else values
+
     name, place = f"{('row', 'column')[axis]} {index}", caption(place_in(other, index), 60)
     title = name.capitalize() + ("" if place == name else f" ({place})")
 
-    def draw(view: View, figure: "Figure | None") -> "Figure":
+    def draw(view: View, values: np.ndarray, figure: "Figure | None") -> "Figure":
         units = (holding(other, index) if axis else view).units
-        shown = {name: view.select(values) for name, values in lines.items()}
+        shown = dict(zip(names, values, strict=True))
         figure = (_frame_as_images if view.is_image else _frame_as_curves)(figure, view, shown, caption(units, 20))
         figure.suptitle(view.titled(title))
         return figure
 
-    return panels.stacked(figure, [partial(draw, view) for view in along])
+    return panels.stacked(figure, [partial(draw, *pair) for pair in zip(along, binned(along, runs(), 3), strict=True)])
 
 
 def _frame_as_images(figure: "Figure | None", view: View, lines: dict[str, np.ndarray], units: str) -> "Figure":
@@ -154,7 +170,7 @@ def _frame_as_curves(figure: "Figure | None", view: View, lines: dict[str, np.nd
 
 
 def reads(result: Result, *, figure: "Figure | None" = None) -> "Figure":
-    """A map of the matrix's chunks, by how often each was read. Beyond 512 chunks a side, a cell is a mean."""
+    """Draw a map of how often each chunk was read. With over 512 chunks along a side, a cell is a mean of several."""
     counts = checked(result).reads.map
     if not counts.size:
         raise ValueError("This result has no map of chunks, since its data was streamed in and not read from storage.")
@@ -191,5 +207,12 @@ def chosen_line(result: Result, views: Sides, row: int | None, column: int | Non
         return 1, checked_index(column, result.shape[1], "column")
     axis = int(richer_side(views) == "left")
     across = result.U if axis == 0 else None if result.Vt is None else result.Vt.T
-    present = np.arange(result.shape[axis]) if across is None else np.flatnonzero(~np.isnan(across[:, 0]))
-    return axis, int(present[len(present) // 2])
+    return axis, result.shape[axis] // 2 if across is None else _middle_of_present(Bands(across))
+
+
+def _middle_of_present(vectors: Bands) -> int:
+    starts, counts = zip(*((start, int((~np.isnan(run[:, 0])).sum())) for start, run in vectors), strict=True)
+    before, middle = np.cumsum((0, *counts)), sum(counts) // 2
+    run = int(np.searchsorted(before, middle, "right")) - 1
+    lines = slice(starts[run], starts[run + 1] if run + 1 < len(starts) else None)
+    return starts[run] + int(np.flatnonzero(~np.isnan(vectors[lines][:, 0]))[middle - before[run]])

@@ -16,10 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WIDTH = 10.0  # inches
-MOST_POINTS = 2000
-MOST_PIXELS = 1000
 MOST_MARKERS = 50
-MOST_NAMES = 200  # a dozen names tell nothing of a longer axis, so it shows positions
+MOST_NAMES = 200  # a longer axis shows positions, since only a dozen of its names would fit
 MISSING = "#b9b4a8"
 
 
@@ -31,7 +29,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def plain(cls, *arrays: np.ndarray) -> "Scale":
-        """Over nearly all the values: a few hot pixels should not wash out the rest."""
+        """A scale that covers nearly all the values, so that a few extreme pixels do not wash out the rest."""
         values = np.concatenate([array[np.isfinite(array)] for array in arrays])
         if not values.size:
             return cls("viridis", (0, 1))
@@ -40,7 +38,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def signed(cls, *arrays: np.ndarray) -> "Scale":
-        """White at zero, unless the values all lie to one side of it."""
+        """A scale that is white at zero, unless the values all lie to one side of it."""
         low, high = (plain := cls.plain(*arrays)).limits
         largest = max(-low, high) or 1
         return plain if low > 0 or high < 0 else cls("RdBu_r", (-largest, largest))
@@ -82,7 +80,7 @@ def stacked(figure: "Figure | None", drawings: Sequence[Callable[[Any], "Figure"
 
 
 def proportion(view: View) -> float:
-    """Height over width: that of square pixels, unless the image would be a sliver."""
+    """An image's height over its width. Its pixels are square, unless that would make it very thin."""
     return float(np.clip(len(view.down) / len(view.across), 0.14, 1.8))
 
 
@@ -113,12 +111,8 @@ def label_edges(axes: list["Axes"]) -> None:
 
 
 def curve(ax: "Axes", axis: Axis, values: np.ndarray, **style: Any) -> None:
-    """A long one keeps the least and the greatest of each stretch, so that no spike is lost."""
-    positions = axis.positions
-    if len(values) > 2 * MOST_POINTS:
-        starts = np.arange(MOST_POINTS) * len(values) // MOST_POINTS
-        positions = positions[starts].repeat(2)
-        values = np.column_stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]).ravel()
+    """`values` are one for each position or, along a long axis, the two that `binned` gives for each stretch."""
+    positions = axis.positions if len(values) == len(axis) else View((axis,), (0,)).bin_positions(axis).repeat(2)
     marked = len(values) <= MOST_MARKERS or np.isnan(values).any()  # a point between two gaps has no line
     size = 5 if len(values) <= MOST_MARKERS else 1
     ax.plot(positions, values, marker="." if marked else "", markersize=size, linewidth=1, **style)
@@ -127,16 +121,15 @@ def curve(ax: "Axes", axis: Axis, values: np.ndarray, **style: Any) -> None:
 
 
 def image(ax: "Axes", view: View, values: np.ndarray, scale: Scale) -> Any:
-    """Missing entries are grey. A large image is averaged over small boxes."""
+    """`values` are those that `binned` gives. Missing entries are grey."""
     from matplotlib import colormaps
 
-    steps = [-(-length // MOST_PIXELS) for length in values.shape]
-    down, across = view.down.positions, view.across.positions
+    down, across = view.down, view.across
     style: dict[str, Any] = {"cmap": colormaps[scale.colours].with_extremes(bad=MISSING), "clim": scale.limits}
-    if _is_even(down) and _is_even(across):
-        drawn: Any = ax.imshow(_shrunk(values, steps), extent=(*_ends(across), *_ends(down)[::-1]), **style)
+    if _is_even(down.positions) and _is_even(across.positions):
+        drawn: Any = ax.imshow(values, extent=(*_ends(across), *_ends(down)[::-1]), **style)
     else:
-        drawn = ax.pcolormesh(across[:: steps[1]], down[:: steps[0]], _shrunk(values, steps), rasterized=True, **style)
+        drawn = ax.pcolormesh(view.bin_positions(across), view.bin_positions(down), values, rasterized=True, **style)
     ax.set_aspect("auto")
     ax.set_box_aspect(proportion(view))
     ax.set_xlim(sorted(ax.get_xlim()))  # type: ignore[arg-type]
@@ -147,7 +140,7 @@ def image(ax: "Axes", view: View, values: np.ndarray, scale: Scale) -> Any:
 
 
 def colour_bar(ax: "Axes", drawn: Any, label: str = "") -> None:
-    """As tall as the image, whatever its shape."""
+    """Add a colour bar that is as tall as the image, whatever its shape."""
     place = (1.03, 0, 0.04, 1) if (ax.get_box_aspect() or 1) > 0.3 else (1.01, 0, 0.015, 1)
     bar = ax.figure.colorbar(drawn, cax=ax.inset_axes(place), label=label)
     bar.ax.tick_params(labelsize="small")
@@ -163,10 +156,10 @@ def label_axis(drawn: Any, axis: Axis) -> None:
     from matplotlib import dates
 
     drawn.set_label_text(textwrap.fill(axis.label, 18 if drawn.axis_name == "y" else 80))
-    if axis.words is not None and _shows_names(axis):
-        ticks = np.arange(0, len(axis), math.ceil(len(axis) / 12))
+    if _shows_names(axis):
+        ticks = slice(0, len(axis), math.ceil(len(axis) / 12))
         slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if drawn.axis_name == "x" else {}
-        drawn.set_ticks(ticks, [caption(word, 16) for word in axis.words[ticks]], **slanted)
+        drawn.set_ticks(axis.positions[ticks], [caption(word, 16) for word in axis.words(ticks)], **slanted)
     elif axis.calendar is not None:
         drawn.set_ticks(*axis.calendar.ticks(axis.positions.min(), axis.positions.max()))
     elif axis.positions.dtype.kind == "M":
@@ -177,22 +170,13 @@ def label_axis(drawn: Any, axis: Axis) -> None:
 
 
 def _shows_names(axis: Axis) -> bool:
-    return axis.words is not None and len(axis) <= MOST_NAMES
+    return axis.has_words and len(axis) <= MOST_NAMES
 
 
 def _is_even(positions: np.ndarray) -> bool:
     return positions.dtype.kind != "M" and np.allclose(np.diff(positions), np.diff(positions).mean(), 0.01, 0)
 
 
-def _ends(positions: np.ndarray) -> tuple[float, float]:
-    half = (positions[-1] - positions[0]) / (len(positions) - 1) / 2
-    return positions[0] - half, positions[-1] + half
-
-
-def _shrunk(values: np.ndarray, steps: list[int]) -> np.ndarray:
-    if max(steps) == 1:
-        return values
-    sums, counts = np.nan_to_num(values).astype(np.float64), np.isfinite(values).astype(np.int32)
-    for axis, step in enumerate(steps):
-        sums, counts = (np.add.reduceat(part, np.arange(0, part.shape[axis], step), axis) for part in (sums, counts))
-    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+def _ends(axis: Axis) -> tuple[float, float]:
+    first, width = axis.positions[0], np.diff(axis.positions).mean() / axis.step
+    return first - width / 2, first + (len(axis) - 0.5) * width

@@ -59,11 +59,12 @@ def report(
 ) -> None:
     """Write the summary and every picture of a result as one self-contained HTML page.
 
-    A frame is taken from `source`. With none, it comes from the local file that the result names, if that is
-    still there and takes under 1 GB to read. With `overwrite` the page may replace a report, and nothing else.
+    The page shows one row or column of `source` beside its reconstruction, as `frame` does. Without `source`, it uses
+    the local file that the result names, if that is still there and the frame takes under 1 GB to read. With
+    `overwrite` the page may replace an earlier report, but never anything else.
 
-    Where the rows have names, the page has `scores`, coloured by `color` or else by the first coordinate that has a
-    few classes. Where the columns have names, it has `loadings`, which takes `names`.
+    If the rows have names, the page includes the `scores` picture, coloured by `color` or else by the first coordinate
+    that has a few classes. If the columns have names, it includes the `loadings` picture, to which `names` is passed.
     """
     require("matplotlib.figure", "plot", "The report")
     file = _checked_path(path, overwrite)
@@ -119,7 +120,7 @@ def _vector_sections(result: Result, components: int | None, shape: Shape) -> It
 def _named_sections(result: Result, components: int | None, color: Any, names: str | None) -> Iterator[str]:
     """The pictures that need names, or that were asked for."""
     named = {
-        side: any(axis.words is not None for view in views for axis in view.axes)
+        side: any(axis.has_words for view in views for axis in view.axes)
         for side, views in views_of(result._labels).items()
     }
     likely = likely_color(result) if color is None else color
@@ -163,7 +164,7 @@ def _section(title: str, words: str, draw: Callable[..., Any] | None = None) -> 
 
 
 def _picture(title: str, draw: Callable[..., Any]) -> str:
-    """Drawn without pyplot, so that no window opens, and in the default style, whatever the user's is."""
+    """The picture as an HTML image. It is drawn in the default style, and without pyplot, so that no window opens."""
     from matplotlib import style
     from matplotlib.figure import Figure
 
@@ -177,13 +178,13 @@ def _picture(title: str, draw: Callable[..., Any]) -> str:
 
 
 def _short(name: str) -> str:
-    """Without the folders. A dataset's name may have slashes too, and is kept whole."""
+    """The source's name without its folders. A dataset's name may have slashes too, and is kept whole."""
     end = name.rindex(":") if dataset_in(name) and ":" in name else len(name)
     name = Path(name[:end]).name + name[end:] if Path(name).is_absolute() else name
     return name if len(name) <= 60 else f"{name[:59]}…"
 
 
 def _settings(result: Result) -> str:
-    """The summary has the view, in words."""
+    """The settings as text, without the view, which the summary describes."""
     given = {name: value for name, value in result.settings.items() if value is not None and name != "view"}
     return ", ".join(f"{name}={value}" for name, value in given.items()) or "none"

@@ -9,8 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_sketchy.analysis.plots import panels
-from dask_sketchy.analysis.plots.arguments import checked, chosen_components, component_title, coordinate_named
+from dask_sketchy.analysis.plots.arguments import (
+    check_coordinate,
+    checked,
+    chosen_components,
+    component_title,
+    labels_at,
+)
 from dask_sketchy.analysis.plots.views import Axis, caption, is_text
+from dask_sketchy.results.lazy import Bands, by_bands, unread
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.matching import positions, side_of
 from dask_sketchy.storage.axes import Axes
@@ -23,18 +30,21 @@ if TYPE_CHECKING:
 
 MOST_CLASSES = 18  # the colours that can be told apart; rarer classes are grey
 MOST_DOTS = 20_000
+_MOST_COUNTED = 10**5
 _CELLS = 400  # along each side of the picture, so that a cell is smaller than a dot
 
 
 def scores(
     result: Result, components: Iterable[int] = (0, 1), *, color: Any = None, figure: "Figure | None" = None
 ) -> "Figure":
-    """Each row's score on one component against its score on another. Of complex scores, the real part is shown.
+    """Draw each row's score on one component against its score on another. Complex scores show their real part.
+
+    With over 20,000 rows, dots that would lie under others are left out, and the title says how many remain.
 
     Parameters
     ----------
     components
-        Which two, counted from 0.
+        The numbers of the two components, counted from 0.
     color
         The name of a coordinate of the rows, such as a cell type, or one label or number for each row. A DataArray
         or a pandas Series is matched by its labels.
@@ -43,31 +53,46 @@ def scores(
         raise ValueError('This result has no left vectors, and so no scores; run svd with vectors="both".')
     if len(pair := chosen_components(components, result)) != 2:
         raise ValueError(f"components={components!r} is not a pair; give two, such as (0, 1).")
-    points = (U[:, pair] * result.s[pair]).real
-    if result.row_weights is not None:  # a row's weight is no part of its score
-        points = points / np.where(result.row_weights == 0, np.nan, result.row_weights)[:, None]
-    name, labels = _row_labels(result, color)
-    shown = _visible(points)
-    figure = panels.canvas(figure, 5.2, 6 if labels is None else 8)
+    name, colours = _row_labels(result, color)
+    rows, points, total = _visible(Bands(by_bands(_unweighted, U[:, pair] * result.s[pair], result.row_weights)))
+    figure = panels.canvas(figure, 5.2, 6 if colours is None else 8)
     ax = figure.subplots()
-    style: dict[str, Any] = {"s": float(np.clip(2e4 / max(len(shown), 1), 3, 25)), "linewidths": 0, "rasterized": True}
-    if labels is None:
-        ax.scatter(points[shown, 0], points[shown, 1], **style)
-    elif _are_classes(labels):
-        _by_class(ax, points, shown, name, labels.values, style)
+    style: dict[str, Any] = {"s": float(np.clip(2e4 / max(len(rows), 1), 3, 25)), "linewidths": 0, "rasterized": True}
+    if colours is None:
+        ax.scatter(points[:, 0], points[:, 1], **style)
     else:
-        _by_number(ax, points, shown, name, labels, style)
+        labels = labels_at(name, _rows(result), rows) if isinstance(color, str) else colours.values[rows]
+        if _are_classes(colours):
+            _by_class(ax, points, name, labels, unread(colours), style)
+        else:
+            _by_number(ax, points, name, Coordinate(("row",), labels, colours.attrs), style)
     across, up = (f"score on {component_title(result, number)}" for number in pair)
-    ax.set(title="Scores" + ", real part" * np.iscomplexobj(U), xlabel=across, ylabel=up)
+    hidden = f"\n{len(rows):,} of {total:,} rows are drawn; the others lie under them." * (len(rows) < total)
+    ax.set(title="Scores" + ", real part" * (U.dtype.kind == "c") + hidden, xlabel=across, ylabel=up)
     return figure
+
+
+def _unweighted(scores: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """A row's weight is no part of its score."""
+    return scores.real if weights is None else scores.real / np.where(weights == 0, np.nan, weights)[:, None]
 
 
 def likely_color(result: Result) -> str | None:
     """The first coordinate of the rows that sorts them into a few named classes."""
     for name, coord in _rows(result).coords.items():
-        if is_text(coord) and 1 < len(set(coord.values.ravel().tolist())) <= min(40, coord.values.size // 2):
+        if is_text(coord) and 1 < _distinct(coord, most := min(40, unread(coord).size // 2)) <= most:
             return name
     return None
+
+
+def _distinct(coord: Coordinate, most: int) -> int:
+    """How many different values a coordinate has. Counting stops once there are more than `most`."""
+    found: set[Any] = set()
+    for _, run in Bands(unread(coord)):
+        found.update(np.ma.compressed(run).tolist())
+        if len(found) > most:
+            break
+    return len(found)
 
 
 def _rows(result: Result) -> Axes:
@@ -75,12 +100,13 @@ def _rows(result: Result) -> Axes:
 
 
 def _row_labels(result: Result, color: Any) -> tuple[str, Coordinate | None]:
-    """What to call the colours, and a flat coordinate with one value for each row."""
+    """What to call the colours, and their labels: a coordinate of the rows, or one value for each row."""
     if color is None:
         return "", None
     rows = _rows(result)
     if isinstance(color, str):
-        return color, coordinate_named(color, "color", "rows", [rows])
+        check_coordinate(color, "color", "rows", [rows])
+        return color, rows.coords[color]
     values = color if np.ma.isMaskedArray(color) else np.asarray(color)
     if (given := _labels_of(color, rows)) is not None:
         try:
@@ -93,7 +119,7 @@ def _row_labels(result: Result, color: Any) -> tuple[str, Coordinate | None]:
 
 
 def _labels_of(color: Any, rows: Axes) -> Axes | None:
-    """None if the colours or the rows have no labels, so that they go by position."""
+    """The colours' own labels. It is None if they or the rows have none, and they are then matched by position."""
     if not rows.dims or not rows.coords:
         return None
     if (pandas := sys.modules.get("pandas")) and isinstance(color, pandas.Series):
@@ -108,65 +134,95 @@ def _labels_of(color: Any, rows: Axes) -> Axes | None:
     return side_of(Axes.of(labelled_source(color.copy(data=np.zeros(color.shape)))), name="color")
 
 
-def _visible(points: np.ndarray) -> np.ndarray:
-    """The rows to draw, shuffled so that no class hides another. Of many dots that coincide, one is enough."""
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(points).all(axis=1)))
-    if len(rows) <= MOST_DOTS:
-        return rows
-    chosen = points[rows]
-    cells = ((chosen - chosen.min(axis=0)) / (np.ptp(chosen, axis=0) + np.finfo(chosen.dtype).tiny) * _CELLS).astype(
-        int
-    )
-    return rows[np.sort(np.unique(cells @ [_CELLS + 1, 1], return_index=True)[1])]
+def _visible(points: Bands) -> tuple[np.ndarray, np.ndarray, int]:
+    """The rows to draw, their points, and how many rows have a point.
+
+    They are shuffled, so that no class hides another. Where there are many, one row at random stands for all those in
+    its cell of a fine grid, so every outlier is kept.
+    """
+    total, low, high = 0, np.full(2, np.inf), np.full(2, -np.inf)
+    for _, run in points:
+        x, y = run[np.isfinite(run[:, 0] + run[:, 1])].T
+        total += len(x)
+        low = np.minimum(low, [x.min(initial=np.inf), y.min(initial=np.inf)])
+        high = np.maximum(high, [x.max(initial=-np.inf), y.max(initial=-np.inf)])
+    places = total if total <= MOST_DOTS else (_CELLS + 1) ** 2
+    random, seen = np.random.default_rng(0), 0
+    lots, rows, kept = np.full(places, np.inf), np.zeros(places, int), np.zeros((places, 2))
+    for start, run in points:
+        lines = np.flatnonzero(np.isfinite(run[:, 0] + run[:, 1]))
+        cells, drawn, seen = seen + np.arange(len(lines)), random.random(len(lines)), seen + len(lines)
+        if total > MOST_DOTS:
+            cells = ((run[lines] - low) / (high - low + np.finfo(float).tiny) * _CELLS).astype(int) @ [_CELLS + 1, 1]
+        np.minimum.at(lots, cells, drawn)
+        won = drawn == lots[cells]
+        rows[cells[won]], kept[cells[won]] = start + lines[won], run[lines[won]]
+    order = np.argsort(lots)[: np.isfinite(lots).sum()]
+    return rows[order], kept[order], total
 
 
 def _are_classes(labels: Coordinate) -> bool:
-    """Text is, and so are a few whole numbers that count no unit, such as the numbers of clusters."""
-    if labels.values.dtype.kind in "iu" and "units" not in labels.attrs:
-        return len(np.unique(labels.values)) <= MOST_CLASSES
-    return labels.values.dtype.kind not in "iufM"
+    """Text labels are classes. So are a few whole numbers that have no units, such as the numbers of clusters."""
+    if (kind := unread(labels).dtype.kind) in "iu" and "units" not in labels.attrs:
+        return _distinct(labels, MOST_CLASSES) <= MOST_CLASSES
+    return kind not in "iufM"
+
+
+def _words(labels: np.ndarray) -> list[str]:
+    """Each label as text, which is empty for a missing one."""
+    words = ("" if value is None else str(value) for value in labels.ravel().tolist())
+    return ["" if word in ("nan", "<NA>") else word for word in words]
+
+
+def _counted(labels: Any) -> Counter[str]:
+    """How often each label occurs. To bound the memory, rare ones are forgotten when there are very many."""
+    counts: Counter[str] = Counter()
+    for _, run in Bands(labels):
+        counts.update(_words(run))
+        if len(counts) > _MOST_COUNTED:
+            counts = Counter(dict(counts.most_common(_MOST_COUNTED // 10)))
+    return counts
 
 
 def _by_class(
-    ax: "Panel", points: np.ndarray, shown: np.ndarray, name: str, values: np.ndarray, style: dict[str, Any]
+    ax: "Panel", points: np.ndarray, name: str, labels: np.ndarray, every: Any, style: dict[str, Any]
 ) -> None:
+    """`labels` are those of the points. The classes are the commonest among `every` row's."""
     from matplotlib import colormaps
     from matplotlib.colors import to_rgba
     from matplotlib.lines import Line2D
 
-    words = ["" if value is None else str(value) for value in values.tolist()]
-    counts = Counter(word for word in words if word not in ("", "nan", "<NA>"))
+    counts = _counted(every)
+    unlabelled = counts.pop("", 0)
     classes = sorted((word for word, _ in counts.most_common(MOST_CLASSES)), key=natural_key)
     strong_first = [shade for shade in (*range(0, 20, 2), *range(1, 20, 2)) if shade not in (14, 15)]  # not its greys
     colours: dict[str, Any] = dict(zip(classes, map(colormaps["tab20"], strong_first), strict=False))
     grey = to_rgba(panels.MISSING)
     ax.scatter(
-        points[shown, 0],
-        points[shown, 1],
-        c=np.array([colours.get(words[row], grey) for row in shown]).reshape(-1, 4),
+        points[:, 0],
+        points[:, 1],
+        c=np.array([colours.get(word, grey) for word in _words(labels)]).reshape(-1, 4),
         **style,
     )
     entries = [(caption(word), colour) for word, colour in colours.items()]
-    if sum(counts[word] for word in classes) < len(words):
+    if unlabelled or len(counts) > len(classes):
         entries.append(("others" if len(counts) > len(classes) else "no label", grey))
     dots = [Line2D([], [], marker="o", linestyle="", color=colour) for _, colour in entries]
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
     ax.legend(dots, [text for text, _ in entries], title=caption(name), frameon=False, fontsize="small", **place)
 
 
-def _by_number(
-    ax: "Panel", points: np.ndarray, shown: np.ndarray, name: str, labels: Coordinate, style: dict[str, Any]
-) -> None:
+def _by_number(ax: "Panel", points: np.ndarray, name: str, labels: Coordinate, style: dict[str, Any]) -> None:
     from matplotlib import colormaps, dates
 
     known = np.unique(np.ma.compressed(np.ma.masked_invalid(labels.values)))
     if labels.values.dtype.kind == "M":
-        axis = Axis(name, caption(name), known)
+        axis = Axis(name, caption(name), len(known), known)
     else:
         axis = Axis.of(name, len(known), replace(labels, values=known))
     places = dates.date2num(axis.positions) if axis.positions.dtype.kind == "M" else axis.positions
-    missing = np.ma.getmaskarray(np.ma.masked_invalid(labels.values[shown]))
-    numbers = np.append(places, np.nan)[np.where(missing, -1, known.searchsorted(np.ma.getdata(labels.values[shown])))]
+    missing = np.ma.getmaskarray(np.ma.masked_invalid(labels.values))
+    numbers = np.append(places, np.nan)[np.where(missing, -1, known.searchsorted(np.ma.getdata(labels.values)))]
     colours = colormaps["viridis"].with_extremes(bad=panels.MISSING)
-    drawn = ax.scatter(points[shown, 0], points[shown, 1], c=numbers, cmap=colours, plotnonfinite=True, **style)
+    drawn = ax.scatter(points[:, 0], points[:, 1], c=numbers, cmap=colours, plotnonfinite=True, **style)
     panels.label_axis(ax.figure.colorbar(drawn, ax=ax).ax.yaxis, axis)

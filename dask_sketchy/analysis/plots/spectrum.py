@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 
 def spectrum(result: Result | Scree, *, north: bool | float = False, figure: "Figure | None" = None) -> "Figure":
-    """The singular values, the scree curve (the error at each rank), and any error figures of the components.
+    """Draw the singular values, the scree curve (the error at each rank), and any error figures of the components.
 
-    The knee of a `scree` is marked. A red bar rises from each value to where its error figure puts the true one.
+    Given what `scree` returned, it marks the knee. A red bar rises from each value to the estimate of the true one.
 
     `north` adds the sampling error of North and others (1982): with N independent samples, each s² is uncertain by
     √(2/N) of itself, and components whose bars overlap may be mixed. True counts every row as a sample. Give N
@@ -53,7 +53,7 @@ def _samples(north: bool | float, result: Result) -> float | None:
 
 
 def _falling(ax: "Axes", axis: Axis, values: np.ndarray) -> None:
-    """On a log scale where the values span a decade. Zeros cannot be shown there."""
+    """Draw falling values, on a log scale if they span a factor of ten. Zeros cannot be shown on that scale."""
     positive = values[values > 0]
     panels.curve(ax, axis, values)
     if len(positive) and positive.max() > 10 * positive.min():
@@ -82,7 +82,7 @@ def _error_bars(ax: "Axes", result: Result, samples: float | None) -> None:
 
 
 def _error_figures(ax: "Axes", result: Result) -> None:
-    """Most are far too small to see as bars, so they have a log scale of their own."""
+    """Most error figures are far too small to see as bars, so they get a panel with a log scale."""
     axis, tol = Axis.counting("component", result.rank), tolerance(result)
     kinds = ("value (relative)", result.value_errors, "C3"), ("vector (sine of angle)", result.vector_errors, "C0")
     for label, errors, colour in kinds:

@@ -10,11 +10,16 @@ import numpy as np
 
 from dask_sketchy.analysis.plots.calendars import Calendar
 from dask_sketchy.results.labels import Labels
+from dask_sketchy.results.lazy import as_text, computed, unread
 from dask_sketchy.solvers.arguments import whole_number
 from dask_sketchy.storage.axes import counts_time, decoded
 from dask_sketchy.storage.source import Coordinate
 from dask_sketchy.storage.views.wording import listed
 from dask_sketchy.text import format_shape, printable
+
+MOST_POINTS = 2000
+MOST_PIXELS = 1000
+MOST_POSITIONS = 2**18
 
 Shape = Sequence[int] | None
 Sides = dict[str, list["View"]]
@@ -22,8 +27,8 @@ Sides = dict[str, list["View"]]
 
 _LONGITUDES = {"lon", "longitude"}
 _PLANAR = {"x", "y", "lat", "latitude", *_LONGITUDES}
-_MOSTLY = 0.9  # of a curve's steps go one way; wavelengths step back where two detectors overlap
-_FEWEST_PIXELS = 4  # a side as short as this is channels, such as red, green and blue
+_MOSTLY = 0.9  # the share of an axis's steps that must go one way; wavelengths step back where detectors overlap
+_FEWEST_PIXELS = 4  # an axis as short as this is taken for channels, such as red, green and blue
 
 
 def caption(text: object, most: int = 32) -> str:
@@ -35,52 +40,82 @@ def caption(text: object, most: int = 32) -> str:
 
 @dataclass(frozen=True)
 class Axis:
-    """`positions` are numbers or dates, mostly in order. `words`, if any, name each position."""
+    """`positions` are numbers or dates, mostly in order. A very long axis has only those of every `step`th entry."""
 
     name: str
     label: str
+    length: int
     positions: np.ndarray
-    words: np.ndarray | None = None
+    coord: Coordinate | None = None
+    """The coordinate that gives the positions, or that has a word for each."""
     upward: bool = False
     """Whether, on the vertical, it rises as a latitude does rather than falls as an image's rows do."""
     calendar: Calendar | None = None
     """How to read the positions as dates, if they are times that NumPy's dates cannot hold."""
 
     def __len__(self) -> int:
-        return len(self.positions)
+        return self.length
+
+    @property
+    def step(self) -> int:
+        return _step(self.length)
+
+    @property
+    def has_words(self) -> bool:
+        return self.coord is not None and is_text(self.coord)
+
+    def words(self, which: slice) -> np.ndarray:
+        assert self.coord is not None
+        return _part(self.coord, which).values
 
     @classmethod
     def counting(cls, name: str, length: int) -> "Axis":
-        return cls(name, caption(name), np.arange(length))
+        return cls(name, caption(name), length, np.arange(0, length, _step(length)))
 
     @classmethod
     def of(cls, name: str, length: int, coord: Coordinate | None) -> "Axis":
-        if coord is not None and is_text(coord):
-            return cls(name, caption(name), np.arange(length), words=coord.values)
-        if coord is None or not _is_ordered(coord.values, _MOSTLY):
-            return cls.counting(name, length)
-        if (dates := _dates(coord)) is not None:
+        plain = cls.counting(name, length)
+        if coord is None or is_text(coord):
+            return replace(plain, coord=coord)
+        if not _is_ordered((some := _part(coord, slice(0, length, plain.step))).values, _MOSTLY):
+            return plain
+        axis = replace(plain, coord=coord, positions=some.values.astype(float))
+        if (dates := _dates(some)) is not None:
             if dates.dtype.kind == "M":
-                return cls(name, caption(name), dates.astype("M8[us]"))
-            calendar = Calendar(coord.attrs["units"], dates[0].calendar)
-            return cls(name, caption(name), coord.values.astype(float), calendar=calendar)
+                return replace(axis, positions=dates.astype("M8[us]"))
+            return replace(axis, calendar=Calendar(coord.attrs["units"], dates[0].calendar))
         units = coord.attrs.get("units", "")
-        counts = not units and np.array_equal(coord.values, np.arange(length))
+        counts = not units and np.array_equal(some.values, plain.positions)
         units = re.sub(r"^degrees?[_ ]?([NE])(orth|ast)?$", lambda found: f"°{found[1].upper()}", units, flags=re.I)
         label = caption(f"{name} ({units})" if units else name)
-        return cls(name, label, coord.values.astype(float), upward=not counts and coord.attrs.get("positive") != "down")
+        return replace(axis, label=label, upward=not counts and coord.attrs.get("positive") != "down")
 
     def at(self, index: int) -> str:
-        value = (self.positions if self.words is None else self.words)[index]
+        """The axis's name, and the position of one entry."""
+        if self.coord is None:
+            return f"{self.name} {index}"
+        if self.has_words:
+            return f"{self.name} {self.words(slice(index, index + 1))[0]}"
+        if self.step > 1:
+            return Axis.of(self.name, 1, _part(self.coord, slice(index, index + 1))).at(0)
+        value = self.positions[index]
         if self.calendar is not None:
             return f"{self.name} {self.calendar.text(value)}"
         if isinstance(value, np.datetime64):
             return f"{self.name} {np.datetime_as_string(value, 'auto')}"
-        return f"{self.name} {value:.6g}" if isinstance(value, np.floating) else f"{self.name} {value}"
+        return f"{self.name} {value:.6g}"
+
+
+def _step(length: int) -> int:
+    return 1 if length <= MOST_POSITIONS else -(-length // MOST_POINTS)
+
+
+def _part(coord: Coordinate, which: slice) -> Coordinate:
+    return Coordinate(coord.dims, as_text(computed(unread(coord)[which])), coord.attrs)
 
 
 def is_text(coord: Coordinate) -> bool:
-    return coord.values.dtype.kind in "OTU"
+    return unread(coord).dtype.kind in "OTU"
 
 
 def _is_ordered(values: np.ndarray, share: float) -> bool:
@@ -111,7 +146,7 @@ class View:
 
     @classmethod
     def along(cls, axes: Sequence[Axis]) -> "View":
-        """An image is of the two longest axes, unless others are named as a plane's are."""
+        """An image shows the two longest axes, unless others have names such as x, y, lat and lon."""
         ranked = sorted(range(len(axes)), key=lambda i: (axes[i].name.lower() in _PLANAR, len(axes[i]), i))
         wide = [i for i in ranked if len(axes[i]) > _FEWEST_PIXELS]
         candidates = wide if len(wide) > 1 else [i for i in ranked if len(axes[i]) > 1] or ranked[-1:]
@@ -139,19 +174,34 @@ class View:
         return self.axes[self.shown[0]]
 
     def titled(self, title: str) -> str:
-        """The title, with the dataset's name and where the hidden axes are cut."""
+        """The title, with the dataset's name, where the hidden axes are cut, and how entries were merged."""
         cuts = [axis.at(len(axis) // 2) for i, axis in enumerate(self.axes) if i not in self.shown and len(axis) > 1]
         named = f"{caption(self.dataset)}: {title}" if self.dataset else title
-        return f"{named}, at {caption(', '.join(cuts), 50)}" if cuts else named
+        placed = f"{named}, at {caption(', '.join(cuts), 50)}" if cuts else named
+        return f"{placed}\n{self.binning()}".rstrip()
 
-    def select(self, line: np.ndarray) -> np.ndarray:
-        index = tuple(slice(None) if i in self.shown else len(axis) // 2 for i, axis in enumerate(self.axes))
-        values = line[self.start : self.start + self.length].reshape([len(axis) for axis in self.axes])[index]
-        return values.T if self.shown[0] > self.shown[-1] else values
+    def bin_size(self, axis: Axis) -> int:
+        """How many entries along a shown axis share one pixel of an image, or one stroke of a curve."""
+        if not self.is_image and len(axis) <= 2 * MOST_POINTS:
+            return 1
+        return axis.step * -(-len(axis) // (axis.step * (MOST_PIXELS if self.is_image else MOST_POINTS)))
+
+    def bin_positions(self, axis: Axis) -> np.ndarray:
+        """The position of each bin's first entry."""
+        return axis.positions[:: self.bin_size(axis) // axis.step]
+
+    def binning(self) -> str:
+        """A sentence that says how entries were merged, or an empty one if none were."""
+        down, across = self.bin_size(self.down), self.bin_size(self.across)
+        if max(down, across) == 1:
+            return ""
+        if self.is_image:
+            return f"Each pixel is the mean of {down:,} × {across:,} entries."
+        return f"Each stroke runs from the least to the greatest of {across:,} entries."
 
 
 def views_of(labels: Labels, shape: Shape = None) -> Sides:
-    """The vectors, or the datasets, that have as many entries as `shape` has are folded into it."""
+    """The views of both sides. Any that has as many entries as `shape` is folded into that shape."""
     views = {
         "left": [_view(labels.dims_of(labels.rows), labels.shape_of(labels.rows), labels.coords)],
         "right": [
@@ -183,7 +233,7 @@ def _view(dims: Sequence[str], shape: Sequence[int], coords: Mapping[str, Coordi
 
 
 def _coordinate(coords: Mapping[str, Coordinate], dim: str) -> Coordinate | None:
-    """The dimension's own or, failing that, the only one along it, such as the wavelength of each band."""
+    """The dimension's own coordinate, or else the only one along it, such as the wavelength of each band."""
     along = [coord for coord in coords.values() if coord.dims == (dim,)]
     return coords.get(dim) or (along[0] if len(along) == 1 else None)
 
@@ -198,7 +248,7 @@ def place_in(views: Sequence[View], line: int, *, bare: bool = False) -> str:
     view = holding(views, line)
     index = np.unravel_index(line - view.start, [len(axis) for axis in view.axes])
     places = [
-        str(axis.words[i]) if bare and axis.words is not None else axis.at(int(i))
+        str(axis.words(slice(i, i + 1))[0]) if bare and axis.has_words else axis.at(int(i))
         for axis, i in zip(view.axes, index, strict=True)
     ]
     return ", ".join(filter(None, [view.dataset, *places]))
