@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 WORTH_COMPILING = 2**18  # stored values in one stripe; a matrix with such stripes repays loading Numba
-LANES = 16  # the compiled loops are quickest if the dense factor's width is a multiple of this
+WORTH_A_KERNEL = 8  # columns of a dense factor; SciPy is as quick with fewer
+VECTOR_BYTES = 64  # the compiled kernels take so many at a time, which is also a line of the cache
+MOST_VECTORS = 8  # that they hold in registers
 
 
 def compiled(S: Any) -> Any:
@@ -25,15 +27,29 @@ def _kernels() -> Any:
         return None
 
 
-def product(S: Any, X: np.ndarray) -> np.ndarray:
-    """SX, for a SciPy array in CSR or CSC form."""
-    if X.ndim < 2 or X.shape[1] < LANES or X.dtype != S.dtype or not (kernels := compiled(S)):
-        return S @ np.ascontiguousarray(X)
-    out = np.zeros((S.shape[0], X.shape[1]), X.dtype)
-    (kernels.gather if S.format == "csr" else kernels.scatter)(
-        S.indptr, S.indices, S.data, np.ascontiguousarray(X), out
-    )
-    return out
+def _panels(width: int, dtype: np.dtype) -> tuple[int, int]:
+    """The vectors in each of the kernels' panels, and the width padded to whole panels."""
+    lanes = VECTOR_BYTES // dtype.itemsize
+    count = math.ceil(width / (lanes * MOST_VECTORS))
+    vectors = math.ceil(width / (lanes * count))
+    return vectors, count * vectors * lanes
+
+
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a line of the cache. Otherwise each vector would straddle two."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + VECTOR_BYTES, np.uint8)
+    return room[-room.ctypes.data % VECTOR_BYTES :][:size].view(dtype).reshape(shape)
+
+
+def by_rows(X: np.ndarray, width: int | None = None) -> np.ndarray:
+    """X laid out as sparse products need it, and padded with zeros to any `width`. It is copied only if it must be."""
+    width = width or X.shape[1]
+    if X.flags.carray and X.shape[1] == width and not X.ctypes.data % VECTOR_BYTES:
+        return X
+    copy = _aligned((len(X), width), X.dtype)
+    copy[:, : X.shape[1]], copy[:, X.shape[1] :] = X, 0
+    return copy
 
 
 @dataclass(frozen=True)
@@ -66,10 +82,23 @@ class SparsePlusOuter:
         return self.shape[0]
 
     def __matmul__(self, X: np.ndarray) -> np.ndarray:
-        total = product(self.S, X)
-        if self.left is not None and self.right is not None:
-            total += np.multiply.outer(self.left, self.right @ X)
-        return total
+        S, left, right = self.S, self.left, self.right
+        kernels: Any = compiled(S) if X.dtype == S.dtype else None
+        if not kernels or X.ndim < 2 or X.shape[1] < WORTH_A_KERNEL:
+            X, has_kernel = np.ascontiguousarray(X), kernels and X.ndim == 1 and S.format == "csr"
+            total = kernels.multiply_vector(S.indptr, S.indices, S.data, X) if has_kernel else S @ X
+            if left is not None and right is not None:
+                total += np.multiply.outer(left, right @ X)
+            return total
+        vectors, width = _panels(X.shape[1], X.dtype)
+        padded, total = by_rows(X, width), _aligned((len(self), width), X.dtype)
+        if left is not None and right is not None:
+            np.einsum("i,j->ij", left, right @ padded, out=total)
+        else:
+            total.fill(0)
+        indices, data = np.ascontiguousarray(S.indices), np.ascontiguousarray(S.data)
+        kernels.multiply(S.indptr, indices, data, padded, total, S.format == "csr", (0,) * vectors)
+        return total[:, : X.shape[1]]
 
     def __rmatmul__(self, X: np.ndarray) -> np.ndarray:
         return (self.T @ X.T).T

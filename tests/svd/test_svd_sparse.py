@@ -10,6 +10,7 @@ from dense import assert_same_factors, component_errors, interrupt_at, prepared,
 
 import dask_sketchy as sk
 from dask_sketchy.linalg.sparse import SparsePlusOuter, compiled
+from dask_sketchy.storage.kept_stripes import KeptStripes
 from dask_sketchy.storage.views import stripes
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -161,8 +162,36 @@ def test_large_stripes_are_multiplied_and_masked_as_scipy_does(layout, is_sorted
     A, X, axis = S.toarray(), rng.random((S.shape[1], 37), "float32"), int(layout == "csr")
     assert compiled(S) and S.has_sorted_indices == is_sorted
     np.testing.assert_allclose(SparsePlusOuter(S) @ X, A @ X, rtol=1e-5)
+    np.testing.assert_allclose(SparsePlusOuter(S) @ X[:, 0], A @ X[:, 0], rtol=1e-5)
+    stripes.scale(scaled := S.copy(), 1 - axis, factors := rng.random(600, "float32"))
+    np.testing.assert_array_equal(scaled.toarray(), A * np.expand_dims(factors, axis))
     np.testing.assert_array_equal(stripes.only(S.copy(), axis, mask).toarray(), A * np.expand_dims(mask, 1 - axis))
     np.testing.assert_array_equal(stripes.taken(S, axis, np.flatnonzero(mask)).toarray(), A.compress(mask, axis))
+
+
+@pytest.mark.slow
+@layouts
+@pytest.mark.parametrize(("dtype", "width"), [("float32", 128), ("float32", 131), ("float64", 9), ("float64", 150)])
+def test_compiled_products_of_any_width(layout, dtype, width):
+    pytest.importorskip("numba")
+    rng = np.random.default_rng(0)
+    A = ((rng.random((1300, 1100)) < 0.2) * rng.random((1300, 1100))).astype(dtype)
+    A[[0, 7, -1]], A[:, [0, 7, -1]] = 0, 0
+    left, right, X = (rng.random(shape, dtype) for shape in (1300, 1100, (1100, width)))
+    S = sparse(A, layout)
+    assert compiled(S)
+    found, expected = SparsePlusOuter(S, left, right) @ X, (A + np.outer(left, right)) @ X
+    np.testing.assert_allclose(found, expected, rtol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("width", [2**16, 2**16 + 1])
+@layouts
+def test_a_kept_stripe_is_read_once_and_comes_back_whole(layout, width):
+    S = scipy.sparse.csr_array(([1.0, 2.0], ([0, 1], [width - 1, 3])))
+    waiting = [S := S if layout == "csr" else S.T]
+    read = KeptStripes(1000, 1).reading(lambda box, out: waiting.pop())
+    for _ in range(2):
+        np.testing.assert_array_equal(read((slice(0, 2), slice(0, width)), None).toarray(), S.toarray())
 
 
 def test_a_stored_nan_is_an_error_that_says_where():

@@ -32,8 +32,9 @@ from dask_sketchy.linalg.dense import (
 from dask_sketchy.linalg.merge import left_svd, project
 from dask_sketchy.linalg.qr import orthonormal
 from dask_sketchy.linalg.random import normal, sketch_signs, stream
+from dask_sketchy.linalg.sparse import by_rows
 from dask_sketchy.linalg.stripe import projection_residual
-from dask_sketchy.linalg.threads import for_each, shared_out
+from dask_sketchy.linalg.threads import for_each
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.auto.problem import Problem, width_for
@@ -104,9 +105,10 @@ class PowerFold:
 class Space:
     """A = QB + E, as a `Decomposition`. Q = YT, and Y is empty unless the left vectors are wanted.
 
-    H is ΘE, and `sketch_Q` is ΘQ. In a space that `with_step` has made, the first `best` columns of Q are the best
-    left vectors so far, and the others are what the best of the step before add to those. `rounding`
-    estimates how far from orthonormal each column of Q is.
+    H is ΘE, and `sketch_Q` is ΘQ. `rounding` estimates how far from orthonormal each column of Q is.
+
+    In a space that `with_step` has made, the first `best` columns of Q are the best left vectors so far, and the
+    others are what the best of the step before add to those. Its Q is [earlier_Y Y]T until `form_Q` is called.
     """
 
     B: np.ndarray
@@ -118,6 +120,7 @@ class Space:
     T: np.ndarray
     best: int
     rounding: np.ndarray
+    earlier_Y: Pieces = field(default_factory=dict)
 
     @classmethod
     def of_step(cls, fold: PowerFold, products: Products, size: float) -> "Space":
@@ -141,7 +144,8 @@ class Space:
         return cls(B, size, residual, H, sketch_Q, products.Y, T, len(B), rounding)
 
     def with_step(self, step: "Space", overlap: np.ndarray) -> "Space":
-        """The best vectors in this space's Q and a step's Q′ together, given Q*Q′. Both lose their Y."""
+        """The best vectors in this space's Q and a step's Q′ together, given Q*Q′."""
+        self.form_Q()
         dtype, b = self.B.dtype, len(step.B)
         squared_sines, L = np.linalg.eigh(np.eye(len(overlap)) - overlap @ adjoint(overlap))
         # A part of Q that barely leaves the step's span must be magnified, and its rounding with it.
@@ -165,13 +169,28 @@ class Space:
         H = step.H - sketch[:, b:].astype(dtype) @ outside + (sketch @ left_out).astype(dtype) @ lost
         residual = math.hypot(remainder(step.residual, norm(outside)), norm(lost))
         own, steps = np.split(joint @ kept, [len(L)])
-        C, D = (self.T @ own).astype(dtype), (step.T @ steps).astype(dtype)
+        T = np.concatenate([self.T @ own, step.T @ steps]) if step.Y else np.eye(len(B))
+        return Space(B, step.norm, residual, H, sketch @ kept, step.Y, T, b, rounding @ np.abs(kept) ** 2, self.Y)
 
-        def combined(band: Band) -> tuple[Band, np.ndarray]:
-            return band, times(self.Y.pop(band), C) + times(step.Y.pop(band), D)
+    def form_Q(self) -> None:
+        """Replace both Ys by Q, which is narrower, to make room for another step. The last step is spared this."""
+        if not self.earlier_Y:
+            return
+        T = self.T.astype(self.B.dtype)
 
-        Y = dict(shared_out(combined, list(step.Y)))
-        return Space(B, step.norm, residual, H, sketch @ kept, Y, np.eye(len(B)), b, rounding @ np.abs(kept) ** 2)
+        def replace_band(band: Band) -> None:
+            self.Y[band] = self._Y_times(band, T)
+            del self.earlier_Y[band]
+
+        for_each(replace_band, list(self.Y), sum(Y.size for Y in self.Y.values()))
+        self.T = np.eye(len(self.B))
+
+    def _Y_times(self, band: Band, C: np.ndarray) -> np.ndarray:
+        Y = self.Y[band]
+        product = Y @ C[len(C) - Y.shape[1] :]
+        if band in self.earlier_Y:
+            product += self.earlier_Y[band] @ C[: -Y.shape[1]]
+        return product
 
     def resolved(self, examined: int) -> int:
         """Values beyond the `best` say nothing of A's spectrum, and a wide step finds its very last too low."""
@@ -182,7 +201,7 @@ class Space:
 
     def left_times(self, C: np.ndarray, rows: Side) -> np.ndarray:
         product, C = np.zeros((rows.length, C.shape[1]), self.B.dtype, "F"), (self.T @ C).astype(self.B.dtype)
-        for_each(lambda band: place(product, rows.indices(band), times(self.Y[band], C)), list(self.Y), product.size)
+        for_each(lambda band: place(product, rows.indices(band), self._Y_times(band, C)), list(self.Y), product.size)
         return product
 
 
@@ -255,7 +274,8 @@ class Iteration:
             V, scale = directions(spectrum, shape.width, stream(run.seed, f"directions {run.passes}"))
             spectrum.release()
             is_cramped, needs_a_step = not (shape.remembers or is_settled), False
-            space = space if shape.remembers else None
+            if space := space if shape.remembers else None:
+                space.form_Q()
             space = self.step(run, space, V, scale)
             spectrum = Spectrum.find(space, rank)
         return replace(spectrum.fit(rank, self.view, problem.wants_left(self.view)), errors=errors, limit=limit)
@@ -263,6 +283,7 @@ class Iteration:
     def step(self, run: Run, space: Space | None, V: np.ndarray, scale: np.ndarray | None) -> Space:
         """The space after one more step. `scale` is None if nothing is known of the size of AV."""
         ones, key = np.ones(V.shape[1], V.real.dtype), stream(run.seed, "error sketch")
+        V = by_rows(V) if self.view.is_sparse else V  # once, and not for each stripe
         fold = PowerFold(V, ones if scale is None else scale, key, self.problem.wants_left(self.view))
         products, size = self.products(run, fold)
         if scale is None and (unit := unit_scale(size, V.dtype)) != 1:  # the products have left the range

@@ -33,6 +33,7 @@ from dask_sketchy.solvers.auto.stripes import Stripes, is_small, orientations
 from dask_sketchy.solvers.auto.summary import Spectrum
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.solvers.moments import MOMENTS
+from dask_sketchy.storage.views.stripes import line_sums
 
 SAMPLE_SHARE = 1 / 8  # of the rows, at most
 MOST_SAMPLED = 2**24  # stored values
@@ -73,8 +74,9 @@ class SampleFold:
     def add(self, state: Sample, tile: Tile) -> Sample:
         A = tile.data
         assert isinstance(A, SparsePlusOuter)
-        unit = unit_scale(norm(A.S.data), A.dtype)
-        energies = A.with_values(np.abs(A.S.data * unit) ** 2) @ np.ones(A.shape[1], A.S.data.real.dtype)
+        squares = A.S.data * unit_scale(norm(A.S.data), A.dtype)
+        squares *= squares.conj()
+        energies = line_sums(A.with_values(squares.real), 0)
         share = min(SAMPLE_SHARE, self.values / max(A.S.nnz, 1))
         chances = np.minimum(1, share * (1 + energies / (energies.mean() or 1)) / 2)
         chosen = np.flatnonzero(bits(self.key, tile.row_indices, 1)[:, 0] < chances * 2.0**64)

@@ -68,7 +68,7 @@ class Normalized(Viewed):
         factors = self.total / np.where(sums == 0, self.total, sums)
         if self.sparse:
             values = stripes.as_type(self.masks.of_stripe(values, box), self.dtype)
-            values.data *= stripes.spread(values, self.rows[0], factors.ravel().astype(self.dtype))
+            stripes.scale(values, self.rows[0], factors.ravel().astype(self.dtype))
             return values
         values = own_copy(values, out, self.dtype)
         values *= factors.astype(values.dtype)

@@ -73,6 +73,14 @@ def spread(stripe: Any, axis: int, per_line: np.ndarray) -> np.ndarray:
     return per_line.take(stripe.indices)
 
 
+def scale(stripe: Any, axis: int, factors: np.ndarray) -> None:
+    """Multiply each line along `axis` by its factor, in place."""
+    if axis == major_axis(stripe.format) and (kernels := compiled(stripe)):
+        kernels.scale_lines(stripe.indptr, stripe.data, factors)
+    else:
+        stripe.data *= spread(stripe, axis, factors)
+
+
 def line_sums(stripe: Any, axis: int) -> np.ndarray:
     """The sum of each line along `axis`, in double precision. NaN counts as zero."""
 
