@@ -1,10 +1,12 @@
 """Centring, scaling, clipping, weighting and filling the user's matrix, and undoing that."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
+from dask_sketchy.linalg.dense import norm
 from dask_sketchy.linalg.sparse import SparsePlusOuter
 from dask_sketchy.operand.moments import Moments
 
@@ -98,11 +100,29 @@ class Preparation:
         self, A: SparsePlusOuter, present: tuple[np.ndarray, np.ndarray], rows: Lines, cols: Lines
     ) -> tuple[SparsePlusOuter, Moments | None]:
         """As `apply`, for a sparse A, which is left as it is. `present` marks its rows and its columns."""
-        values, dtype, real = A.S.data, A.dtype, A.S.data.real.dtype
         row_weights = present[0] * (1.0 if self.row_weights is None else self.row_weights[rows])
-        own = (
-            Moments.of_sparse(A, row_weights, self.scale) if self.mean is None and (self.center or self.scale) else None
-        )
+        needs_own = self.mean is None and (self.center or self.scale)
+        own = Moments.of_sparse(A, row_weights, self.scale) if needs_own else None
+        prepared = self._prepared_sparse(A, own, row_weights, present[1], cols)
+        if not _nearly_cancels(prepared):
+            return prepared, own
+        # Some means dwarf their columns' spread. Such columns have no zeros, so they can be centred entry by entry.
+        if own and not self.scale:  # the mean is more exact when it is found with the spread
+            own = replace(Moments.of_sparse(A, row_weights, with_spread=True), spread=None)
+        is_full = present[0] @ A.with_values(np.ones(A.S.nnz)) == np.count_nonzero(present[0])
+        return self._prepared_sparse(A, own, row_weights, present[1], cols, is_full), own
+
+    def _prepared_sparse(
+        self,
+        A: SparsePlusOuter,
+        own: Moments | None,
+        row_weights: np.ndarray,
+        cols_present: np.ndarray,
+        cols: Lines,
+        is_full: np.ndarray | None = None,
+    ) -> SparsePlusOuter:
+        """Centring goes into the outer product, except in any columns that are marked as full."""
+        values, dtype, real = A.S.data, A.dtype, A.S.data.real.dtype
         mean = own.mean if own else self.mean[cols] if self.mean is not None else np.zeros(A.shape[1])
         zero = -mean * self.center  # what the preparation makes of an entry that is not stored
         if self.clip:
@@ -110,13 +130,15 @@ class Preparation:
             values = np.clip(values, *(A.along((edge - zero).astype(real), 1) for edge in (-bound, bound)))
             clipped = np.clip(zero, -bound, bound)
             values, zero = values + A.along((zero - clipped).astype(real), 1), clipped - shift
+        if is_full is not None:
+            values, zero = (values + A.along(zero * is_full, 1)).astype(dtype), zero * ~is_full
         factor = self.factor(cols) / (own.deviation() if own and self.scale else 1)
         if self.scale or self.weights is not None:
             values = values * A.along(np.asarray(factor, real), 1)
         if self.row_weights is not None:
             values = values * A.along(row_weights.astype(real), 0)
-        outer = (row_weights.astype(dtype), (zero * factor * present[1]).astype(dtype)) if zero.any() else ()
-        return SparsePlusOuter(A.with_values(values), *outer), own
+        outer = (row_weights.astype(dtype), (zero * factor * cols_present).astype(dtype)) if zero.any() else ()
+        return SparsePlusOuter(A.with_values(values), *outer)
 
     def factor(self, cols: Lines) -> np.ndarray | float:
         """What these columns are multiplied by."""
@@ -150,6 +172,13 @@ class Preparation:
         return (self.clip or np.inf) * deviation, deviation * (
             0 if self.clipped_mean is None else self.clipped_mean[cols]
         )
+
+
+def _nearly_cancels(A: SparsePlusOuter) -> bool:
+    """Whether the two parts have almost one norm, so that products with them may lose a digit or more."""
+    if A.left is None or A.right is None:
+        return False
+    return math.isclose(norm(A.S.data), norm(A.left) * norm(A.right), rel_tol=0.005)
 
 
 def _subtract(A: np.ndarray, mean: np.ndarray) -> None:

@@ -135,6 +135,21 @@ def test_a_sparse_matrix_of_low_rank(rank):
     assert result.converged and result.error < 1e-5
 
 
+@layouts
+@pytest.mark.parametrize("scale", [False, True])
+def test_centring_constant_columns_leaves_nothing(layout, scale):
+    A = np.tile(np.linspace(0, 3, 500, dtype="float32"), (2200, 1))
+    result = sk.svd(sparse(A, layout), 3, center=True, scale=scale, seed=0)
+    assert result.method == "sparse" and result.converged and not result.s.any()
+
+
+@layouts
+def test_a_column_whose_mean_dwarfs_its_spread(layout):
+    A = counts().copy()
+    A[:, 3] += 1e7
+    assert_right(sk.svd(sparse(A, layout), 4, center=True, seed=0), prepared(A, center=True))
+
+
 @pytest.mark.parametrize("solve", [sk.svd, sk.sketchy_svd])
 def test_a_graph_of_ten_billion_entries_is_never_made_dense(solve):
     rng, n = np.random.default_rng(0), 100_000
