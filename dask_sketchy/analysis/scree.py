@@ -67,6 +67,12 @@ def scree(source: Any, max_rank: int, **options: Any) -> Scree:
     Scree
         It has the `errors` by rank, the suggested rank as `knee`, and the `result` at the largest rank.
     """
+    return _curve(_solved(source, max_rank, options))
+
+
+def _solved(
+    source: Any, max_rank: int, options: dict[str, Any], then: Callable[[Result], Result] | None = None
+) -> Result:
     matrix = open_matrix(source, options.pop("dataset", None), options.pop("rows", None))
     given = inspect.signature(svd).bind(matrix, curve_rank(matrix, max_rank), **options).arguments
     rounding = eps(working_dtype(matrix.dtype, options.get("dtype")))
@@ -74,10 +80,13 @@ def scree(source: Any, max_rank: int, **options: Any) -> Scree:
     def up_to_knee(shares: np.ndarray, error: float) -> int:
         return find_knee(_errors(shares, error), min(matrix.shape), rounding) or len(shares)
 
-    result = solved(matrix, given, up_to_knee)
+    return solved(matrix, given, up_to_knee, then)
+
+
+def _curve(result: Result) -> Scree:
     errors = _errors(result.explained_variance_ratio, result.error)
-    knee = find_knee(errors, min(matrix.shape), rounding)
-    if knee is None and result.rank < min(matrix.shape):
+    knee = find_knee(errors, min(result.shape), eps(result.s.dtype))
+    if knee is None and result.rank < min(result.shape):
         warn(f"The scree curve has no knee up to rank {result.rank}, so it is suggested; raise max_rank.")
     return Scree(errors, knee or result.rank, result)
 
@@ -103,7 +112,7 @@ def find_knee(errors: np.ndarray, full_rank: int, rounding: float) -> int | None
 
 def svd_at_knee(source: Any, max_rank: int, **options: Any) -> Result:
     """Run `svd` at the suggested rank. It reads no more than the curve itself needs."""
-    return _at_knee(scree(source, max_rank, **options))
+    return _solved(source, max_rank, options, then=lambda whole: _at_knee(_curve(whole)))
 
 
 def _at_knee(curve: Scree) -> Result:

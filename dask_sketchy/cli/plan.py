@@ -12,6 +12,7 @@ from dask_sketchy.cli.weights import with_opened_weights
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_source_arguments(parser)
     add_svd_arguments(parser)
+    parser.add_argument("--out", metavar="RESULT.zarr", help="plan for a run that saves here; nothing is written")
     parser.add_argument("--json", action="store_true", help="print the plan as JSON")
 
 
@@ -20,5 +21,5 @@ def run(args: argparse.Namespace) -> None:
 
     if args.rank == "auto":
         raise ValueError("--rank auto is found by reading the data, so it has no plan; give a number.")
-    found = plan(open_source(args), args.rank, **with_opened_weights(solver_options(args), args))
+    found = plan(open_source(args), args.rank, out=args.out, **with_opened_weights(solver_options(args), args))
     print(json.dumps(asdict(found), indent=2) if args.json else found)

@@ -122,7 +122,7 @@ def check_solver(args: argparse.Namespace, matrix: "Matrix") -> None:
     options, is_auto = with_opened_weights(solver_options(args), args), args.rank == "auto"
     rank = curve_rank(matrix, _max_rank(args)) if is_auto else args.rank
     if args.method == "auto":
-        plan(matrix, rank, **options)
+        plan(matrix, rank, out=args.out, **options)
         return
     Run(matrix, {}, seed=args.seed, dtype=args.dtype, memory=args.memory)
     rank = 1 if is_auto else rank  # the knee is not known yet, and what this rank cannot do, none can

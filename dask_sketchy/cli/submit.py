@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
 
     solver_options(args)  # refuses options that do not go together
     portable = _portable(args)
-    description = {"source": [redact(source) for source in portable.source], "out": portable.out}
+    description = {"source": [redact(source) for source in portable.source], "out": redact(portable.out)}
     with cluster_client(args, start=False) as client:
         assert client is not None
         _rehearse(client, portable)
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     else:
         where = ["--cluster", args.cluster] if args.scheduler is None else ["--scheduler", args.scheduler]
         follow = shlex.join(["dask-sketchy", "status", name, *where])
-        print(format_table([("job", name), ("saving to", portable.out), ("follow with", follow)]))
+        print(format_table([("job", name), ("saving to", description["out"]), ("follow with", follow)]))
 
 
 def _portable(args: argparse.Namespace) -> argparse.Namespace:
@@ -67,11 +67,12 @@ def _rehearse(client: "Client", args: argparse.Namespace) -> None:
     from dask_sketchy.engine.cluster import jobs, preflight
     from dask_sketchy.engine.cluster.worker import Needs
     from dask_sketchy.errors import warn
+    from dask_sketchy.storage.formats.urls import redact
 
     preflight.check_cluster(client, Needs.of())
     for job in jobs.statuses(client):
-        if job["out"] == args.out and job["state"] in ("waiting", "running"):
-            raise FileExistsError(f"{job['job']} is to write {printable(args.out)}; choose another path.")
+        if job["out"] == redact(args.out) and job["state"] in ("waiting", "running"):
+            raise FileExistsError(f"{job['job']} is to write {printable(job['out'])}; choose another path.")
     if workers := list(preflight.workers_of(client, most=1)):
         if complaint := client.run(_complaint, args, settings.current(), workers=workers)[workers[0]]:
             raise RuntimeError(f"On the worker at {workers[0]}: {complaint}")

@@ -61,6 +61,8 @@ class PlanInputs:
     """The bytes to plan for: `limit`, or else what the machine can spare."""
     limit: int | None
     """The limit that the user set, if any. Only this shapes the tiles, so that results do not depend on the machine."""
+    bands: bool = False
+    """Whether a large long factor gets a pass of its own by choice. A checkpoint of release 0.1 carries on without."""
 
 
 @dataclass(frozen=True)

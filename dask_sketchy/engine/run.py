@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Container
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
@@ -77,7 +78,7 @@ class Run:
     @property
     def inputs(self) -> PlanInputs:
         """What to plan by. A resumed run has those of its first attempt, and so makes the same plan."""
-        return self._resumed or PlanInputs(self.seed, self._limit or self.executor.memory(), self._limit)
+        return self._resumed or PlanInputs(self.seed, self._limit or self.executor.memory(), self._limit, bands=True)
 
     @property
     def limit(self) -> int | None:
@@ -87,6 +88,15 @@ class Run:
     def passes(self) -> float:
         """The sweeping so far, in units of the whole matrix. Unlike `reads`, it counts work from a checkpoint."""
         return (self._meter.done - self._totals.chunks_done) / self.matrix.total_chunks
+
+    @property
+    def checkpoint_name(self) -> str | None:
+        """What every attempt at this run has in common, if it has a checkpoint."""
+        return str(self._checkpoint.folder) if self._checkpoint else None
+
+    def workers_see(self, folder: Path | None) -> bool:
+        """Whether every worker can use this local folder. None stands for a URL, which all can."""
+        return folder is None or self.executor.sees(folder)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -172,6 +182,8 @@ class _Survey:
 
     def add(self, view: View, patches: list[Patch], outcome: Outcome[Any]) -> None:
         if self._whole is None:
+            if outcome.chunks >= view.matrix.total_chunks:  # or what a sample has shown would count twice
+                self._patches, self._holes = [], {}
             self._view, self._chunks = view, self._chunks + outcome.chunks
             self._patches += patches
             self._holes |= outcome.holes

@@ -81,10 +81,8 @@ class Sweep(Generic[State]):
             for tile in tiles:
                 outcome.chunks += len(tile.rows) * len(tile.cols)
                 outcome.entries += tile.data.size
-                if tile.missing is not None:
-                    outcome.holes[tile.rows, tile.cols] = Holes.of(tile.missing)
-                elif tile.is_sparse and not all(lines.all() for lines in tile.kept):
-                    outcome.holes[tile.rows, tile.cols] = Holes.outside(*tile.kept)
+                if holes := Holes.in_tile(tile):
+                    outcome.holes[tile.rows, tile.cols] = holes.counted() if self.preparation.forgets_rows else holes
                 if self.probe:
                     outcome.probed.append(self.probe(tile))
                 view.prepare(tile)

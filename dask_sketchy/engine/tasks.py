@@ -52,6 +52,10 @@ class Work:
     retries: int = field(default_factory=settings.retries)
     guard: Callable[[], AbstractContextManager[Any]] = nullcontext
 
+    def __dask_tokenize__(self) -> int:
+        """Each graph has keys of its own, so Dask need not hash a large basis, or a connection that it cannot."""
+        return id(self)
+
 
 def fold(work: Work, number: int, patch: Patch, read: Reader | None = None) -> Done:
     with work.guard(), (work.buffers or BufferPool()).lent():

@@ -33,6 +33,8 @@ class Preparation:
     row_weights: np.ndarray | None = None
     clip: float | None = None
     clipped_mean: np.ndarray | None = None
+    forgets_rows: bool = False
+    """Whether a sweep over stripes keeps nothing for each of their rows: neither its moments nor that it is missing."""
 
     @classmethod
     def asked(

@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_sketchy.linalg.dense import norm
 from dask_sketchy.linalg.sparse import SparsePlusOuter
-from dask_sketchy.operand.moments import MomentsByBand
+from dask_sketchy.operand.moments import Moments, MomentsByBand
 from dask_sketchy.storage.buffers import Buffer
 from dask_sketchy.storage.grid import Band
 from dask_sketchy.storage.matrix import Matrix
@@ -33,8 +33,10 @@ class Tile:
     norm: float = field(init=False)
     missing: np.ndarray | None = None
     """Where the source has NaN. `data` has zero there, or the value that fills the gap."""
-    moments: MomentsByBand = field(default_factory=dict)
+    own_moments: Moments | None = None
     """The tile's own moments, if it was prepared with those."""
+    moments: MomentsByBand = field(default_factory=dict)
+    """The same by their band, for the fold to keep. It is empty if the preparation forgets them."""
 
     def __post_init__(self) -> None:
         self.norm = norm(self.data)

@@ -93,7 +93,9 @@ class View:
             tile.data = self._turned(A)
         else:
             own = self.preparation.apply(self._turned(tile.writeable()), self._turned(tile.missing), rows, cols)
-        tile.moments, tile.norm = {self.sides(tile.rows, tile.cols)[1]: own} if own else {}, norm(tile.data)
+        tile.own_moments, tile.norm = own, norm(tile.data)
+        if own and not (self.prepares_rows and self.preparation.forgets_rows):
+            tile.moments = {self.sides(tile.rows, tile.cols)[1]: own}
 
     def moments_of(self, tile: Tile, with_spread: bool) -> MomentsByBand:
         """The moments of the user's columns in a tile that is not prepared yet. Its values may be overwritten."""

@@ -52,9 +52,10 @@ class Labels:
         return cls(name, shape, (0,), ("row", "column"))
 
     @classmethod
-    def of(cls, matrix: Matrix) -> "Labels":
+    def of(cls, matrix: Matrix, lazy: bool = False) -> "Labels":
+        """With `lazy`, large coordinates may be Dask arrays on the source, which is enough for saving them."""
         source = matrix.source
-        axes = Axes.named(source, matrix.rows.axes)
+        axes = Axes.named(source, matrix.rows.axes, lazy)
         dims, parts = axes.dims or (), _told_apart(source.datasets(), axes)
         part_names = _part_names([part.name for part in parts])
         every_dim = [*dims, *(dim for part in parts for dim in part.dims)]

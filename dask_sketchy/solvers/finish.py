@@ -1,7 +1,7 @@
 """From a solver's factors to the result that the user sees."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,13 @@ class Fit:
     errors: Errors | None = None
     limit: str | None = None
     """What ended the run before its tolerance was met, if anything did: "passes" or "memory"."""
+    filling: Any = None
+    """For a fit around gaps, what filled them in its last pass."""
+    along_rows: dict[str, Any] = field(default_factory=dict)
+    """What a pass of its own has found along the view's rows: "mean", "scale", and "vectors" in place of U.
+
+    With "vectors", both factors are finished already.
+    """
 
     def with_rank(self, rank: int) -> "Fit":
         """The fit truncated to this rank, or padded to it with zeros."""
@@ -48,23 +55,20 @@ class Fit:
         )
 
 
-def finish(run: Run, fit: Fit) -> Result:
-    return as_result(fit, run.call, run.seed, Labels.of(run.matrix), run.presence(), run.reads())
+def finish(run: Run, fit: Fit, lazy_labels: bool = False) -> Result:
+    return as_result(fit, run.call, run.seed, Labels.of(run.matrix, lazy_labels), run.presence(), run.reads())
 
 
 def as_result(fit: Fit, call: dict[str, Any], seed: int, labels: Labels, presence: Presence, reads: Reads) -> Result:
     """The fit in the user's orientation, with missing lines restored as NaN. Its factors are overwritten."""
-    present, real = (int(presence.rows.sum()), int(presence.cols.sum())), np.finfo(call["dtype"])
-    if len(fit.s) > min(present):
-        raise ValueError(
-            f"Only {present[0]} rows and {present[1]} columns of {labels.name} are not wholly missing (NaN), "
-            f"too few for rank {len(fit.s)}; lower the rank, or check the data."
-        )
-    if not fit.s[0] < real.max:
-        raise ValueError(f"The singular values of {labels.name} overflow {call['dtype']}; use dtype='float64'.")
-    U, V = fit.view.sides(fit.U, fit.Vt.T) if fit.view else (fit.U, fit.Vt.T)
-    U, V = _on_present(U, presence.rows), _on_present(V, presence.cols)
-    _fix_signs(U, V)
+    present, real = presence.counts, np.finfo(call["dtype"])
+    refuse_impossible(fit, labels.name, present, call["dtype"])
+    finished = dict(fit.along_rows)
+    U, V = finished.pop("vectors", fit.U), fit.Vt.T
+    U, V = fit.view.sides(U, V) if fit.view else (U, V)
+    if "vectors" not in fit.along_rows:
+        U, V = on_present(U, presence.rows), on_present(V, presence.cols)
+        _fix_signs(U, V)
     share_read = min(1, call.get("read") or 1)
     per_line = fit.view.preparation.per_line(presence.rows, presence.cols) if fit.view else {}
     if call.get("missing") == "fit":  # the means only start the fit off
@@ -86,11 +90,22 @@ def as_result(fit: Fit, call: dict[str, Any], seed: int, labels: Labels, presenc
         filled=None if call.get("missing", "raise") == "raise" else presence.gaps / math.prod(present) / share_read,
         _labels=labels,
         _rows_present=present[0],
-        **per_line,
+        **per_line | finished,
     )
 
 
-def _on_present(vectors: np.ndarray | None, present: np.ndarray) -> np.ndarray | None:
+def refuse_impossible(fit: Fit, name: str, present: tuple[int, int], dtype: str) -> None:
+    """Raise if the rows and columns that are present are too few for the fit's rank, or if its values overflow."""
+    if len(fit.s) > min(present):
+        raise ValueError(
+            f"Only {present[0]} rows and {present[1]} columns of {name} are not wholly missing (NaN), "
+            f"too few for rank {len(fit.s)}; lower the rank, or check the data."
+        )
+    if not fit.s[0] < np.finfo(dtype).max:
+        raise ValueError(f"The singular values of {name} overflow {dtype}; use dtype='float64'.")
+
+
+def on_present(vectors: Any, present: np.ndarray) -> Any:
     """The vectors made orthonormal over the lines that are present, and NaN on the others."""
     if vectors is None or present.all():
         return None if vectors is None else made_orthonormal(vectors)
@@ -102,10 +117,15 @@ def _on_present(vectors: np.ndarray | None, present: np.ndarray) -> np.ndarray |
 def _fix_signs(U: np.ndarray | None, V: np.ndarray | None) -> None:
     """Make the largest entry of each of the shorter vectors positive, in place. V is Vtᵀ."""
     lead, *others = sorted((side for side in (V, U) if side is not None), key=len)
-    size = np.nan_to_num(np.abs(lead))
+    turns = sign_turns(lead)
+    lead *= turns.conj()
+    for other in others:
+        other *= turns
+
+
+def sign_turns(vectors: np.ndarray) -> np.ndarray:
+    """The phase of the largest entry of each column."""
+    size = np.nan_to_num(np.abs(vectors))
     # Symmetric data has largest entries that differ by rounding alone, so take the first that comes close.
     first = np.argmax(size >= 0.999 * size.max(axis=0), axis=0)
-    turn = phase(lead[first, np.arange(lead.shape[1])])
-    lead *= turn.conj()
-    for other in others:
-        other *= turn
+    return phase(vectors[first, np.arange(vectors.shape[1])])

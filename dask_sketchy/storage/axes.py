@@ -36,13 +36,16 @@ class Axes:
         return cls(source.name, source.shape, source.dims, source.coordinates())
 
     @classmethod
-    def named(cls, source: Source, rows: tuple[int, ...]) -> "Axes":
-        """The source's axes, with a name for every one, and only the coordinates that fit them."""
+    def named(cls, source: Source, rows: tuple[int, ...], lazy: bool = False) -> "Axes":
+        """The source's axes, with a name for every one, and only the coordinates that fit them.
+
+        With `lazy`, large coordinates may be left unread.
+        """
         dims = axis_names(source, rows)
         lengths = dict(zip(dims, source.shape, strict=True))
         coords = {
             name: coord
-            for name, coord in source.coordinates().items()
+            for name, coord in (source.lazy_coordinates() if lazy else source.coordinates()).items()
             if coord.values.shape == tuple(map(lengths.get, coord.dims)) and (name not in dims or coord.dims == (name,))
         }
         return cls(source.name, source.shape, dims, coords)

@@ -116,6 +116,12 @@ class Side:
                 blocks = blocks * (len(edges) - 1) + np.searchsorted(edges, along, "right") - 1
         return blocks
 
+    def blocks_in(self, box: Box) -> np.ndarray:
+        """The blocks that have a line in a box."""
+        pairs = zip(self.edges, box, strict=True)
+        spans = (range(e.searchsorted(part.start, "right") - 1, e.searchsorted(part.stop)) for e, part in pairs)
+        return np.ravel(np.ravel_multi_index(np.ix_(*spans), self.grid))
+
     def _flat(self, box: Box) -> np.ndarray:
         flat = np.zeros(1, np.int64)
         for length, part in zip(self.shape, box, strict=True):

@@ -95,6 +95,10 @@ class Source(ABC):
     def coordinates(self) -> dict[str, Coordinate]:
         return dict(self.labels or {})
 
+    def lazy_coordinates(self) -> dict[str, Coordinate]:
+        """The same, for copying elsewhere. The values of a large one are a Dask array, if the format allows that."""
+        return self.coordinates()
+
     def datasets(self) -> tuple[Part, ...]:
         """For several datasets side by side, the parts of the last axis. Otherwise it is empty."""
         return ()

@@ -1,6 +1,7 @@
 """Real schedulers, workers and commands for the tests, all on this machine."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import numpy as np
 import psutil
 import zarr
 from dense import interrupt_at as interrupt_at
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 CONFIGS = Path(__file__).parents[2] / "cluster_configs"
 SKETCHY = [sys.executable, "-m", "dask_sketchy"]
@@ -104,6 +105,21 @@ def kill_tree(process):
 def worker(address, *options, prefix=(), env=None, cwd="/"):
     words = *prefix, *DASK, "worker", address, "--no-nanny", "--nthreads", 1, *LOOPBACK, *options
     return running(*words, env=env, cwd=cwd)
+
+
+def killer(folder):
+    """A plugin by which one worker dies, once, in the stage that the file `order` names. Local, to be sent as code."""
+
+    class Killer(WorkerPlugin):
+        def transition(self, key, start, finish, **details):
+            if finish == "executing":
+                try:
+                    (folder / f"kill {dask.utils.key_split(key)}").unlink()
+                except FileNotFoundError:
+                    return
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    return Killer()
 
 
 def can_run(*words):

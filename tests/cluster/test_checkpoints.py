@@ -176,7 +176,7 @@ def test_the_command_keeps_the_checkpoint_until_the_result_is_saved(store, tmp_p
 
     words = ["svd", str(store), "--rank=4", f"--out={tmp_path / 'r.zarr'}", f"--checkpoint={tmp_path}", "--json"]
     with monkeypatch.context() as patch:
-        patch.setattr(result_store, "save", fail)
+        patch.setattr(result_store.ResultDraft, "save", fail)
         assert main(words) == 1
     assert main(words) == 0
     assert json.loads(capsys.readouterr().out)["reads"]["chunks"] == 0

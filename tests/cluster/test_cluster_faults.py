@@ -19,12 +19,13 @@ from cluster_tools import (
     eventually,
     free_port,
     kill_tree,
+    killer,
     own_cluster,
     running,
     with_tmpfs,
     worker,
 )
-from distributed import Client, WorkerPlugin
+from distributed import Client
 
 import dask_sketchy as sk
 from dask_sketchy.cli import main
@@ -32,21 +33,6 @@ from dask_sketchy.engine.cluster.jobs import statuses
 from dask_sketchy.engine.executors import current_executor
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")]
-
-
-def killer(folder):
-    """A plugin by which one worker dies, once, in the stage that the file `order` names. Local, to be sent as code."""
-
-    class Killer(WorkerPlugin):
-        def transition(self, key, start, finish, **details):
-            if finish == "executing":
-                try:
-                    (folder / f"kill {dask.utils.key_split(key)}").unlink()
-                except FileNotFoundError:
-                    return
-                os.kill(os.getpid(), signal.SIGKILL)
-
-    return Killer()
 
 
 def wait_for_two(client):

@@ -34,7 +34,8 @@ def outline(shape, chunks):
         (VIDEO, (4096, 16), {"read": 0.5}, "cross", 0.5),
         (VIDEO, (4096, 16), {"read": 3.5}, "stripes", 3),
         (VIDEO, (518_400, 1), {}, "merge", 1),
-        ((10**7, 40), (10**5, 40), {"read": 3}, "exact", 1),
+        ((10**7, 40), (10**5, 40), {"read": 3, "vectors": "right"}, "exact", 1),
+        ((10**7, 40), (10**5, 40), {}, "exact", 2),  # one pass would hold the whole matrix
         ((500, 500), (100, 100), {}, "exact", 1),
         ((10**6, 10**6), (4096, 4096), {}, "tiles", 3),
         ((10**6, 10**6), (4096, 4096), {"read": 1}, "tiles", 1),

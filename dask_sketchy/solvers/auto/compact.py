@@ -28,10 +28,16 @@ class Compact:
     cols: np.ndarray
 
     @classmethod
-    def of(cls, whole: Matrix, rank: int | None) -> "Compact | None":
-        """None for several datasets, if nothing is left out, or if so little is kept that it must be refused."""
+    def of(cls, whole: Matrix, rank: int | None, is_stored: bool) -> "Compact | None":
+        """None for several datasets, if nothing is left out, or if so little is kept that it must be refused.
+
+        If the result `is_stored` by the workers, a long side of stripes stays whole, as they must write it.
+        """
         source = whole.source
-        masks = [np.ones(n, bool) if kept is None else kept for kept, n in zip(source.kept, source.shape, strict=True)]
+        masks = _masks(whole)
+        along = 0 if source.sparse == "csr" else 1
+        if is_stored and masks[along].sum() > masks[1 - along].sum():
+            masks[along] = np.broadcast_to(True, source.shape[along])
         if source.datasets() or all(mask.all() for mask in masks) or min(mask.sum() for mask in masks) < (rank or 1):
             return None
         dims = Axes.named(source, whole.rows.axes).dims or ()
@@ -39,7 +45,8 @@ class Compact:
         return cls(whole, matrix, masks[whole.rows.axes[0]], masks[whole.cols.axes[0]])
 
     def presence(self) -> Presence:
-        return Presence(self.rows, self.cols)
+        masks = _masks(self.whole)
+        return Presence(masks[self.whole.rows.axes[0]], masks[self.whole.cols.axes[0]])
 
     def restored(self, result: Result, weights: np.ndarray | None) -> Result:
         """The result of the whole matrix. `weights` are those that the user gave for all its columns, if any."""
@@ -50,6 +57,11 @@ class Compact:
             weights = np.nan_to_num(_spread(result.weights, self.cols))
         settings = result.settings | {"view": list(self.whole.source.steps)}
         return replace(result, **changed, Vt=Vt, weights=weights, settings=settings, _labels=Labels.of(self.whole))
+
+
+def _masks(matrix: Matrix) -> list[np.ndarray]:
+    pairs = zip(matrix.source.kept, matrix.source.shape, strict=True)
+    return [np.broadcast_to(True, length) if kept is None else kept for kept, length in pairs]
 
 
 def _spread(values: Any, kept: np.ndarray) -> Any:

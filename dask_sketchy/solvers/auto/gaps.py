@@ -24,7 +24,7 @@ from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.auto.krylov import Iteration, PowerFold, Products, Shape, Space, directions
 from dask_sketchy.solvers.auto.problem import Problem, width_for
-from dask_sketchy.solvers.auto.stripes import AllStripes
+from dask_sketchy.solvers.auto.stripes import AllStripes, Stripes
 from dask_sketchy.solvers.auto.summary import Spectrum
 from dask_sketchy.solvers.finish import Fit
 
@@ -42,16 +42,32 @@ class Filled:
 
 
 @dataclass(frozen=True)
-class FillFold:
-    """A row is cL + noise, where c is standard normal. `rows` marks the rows present, and `cols` the columns.
+class Filling:
+    """The model by which gaps are filled: a row is cL + noise, where c is standard normal.
 
-    Where the user's columns are centred, `copies` has the weight of each of the user's rows.
+    `cols` marks the columns that are present.
     """
 
-    power: PowerFold
     L: np.ndarray
-    rank: int
     cols: np.ndarray
+
+    def fill(self, tile: Tile) -> np.ndarray | None:
+        """Fill a stripe's gaps in place. Returns where they were, if it has any missing entries."""
+        if tile.missing is None or tile.rows_present is None:
+            return None
+        gaps = tile.missing & self.cols & tile.rows_present[:, None]
+        fill_gaps(tile.writeable(), gaps, self.L)
+        tile.norm = norm(tile.data)
+        return gaps
+
+
+@dataclass(frozen=True)
+class FillFold:
+    """Where the user's columns are centred, `copies` has the weight of each of the user's rows."""
+
+    power: PowerFold
+    filling: Filling
+    rank: int
     copies: np.ndarray | None
     prepares_rows: bool
 
@@ -59,12 +75,9 @@ class FillFold:
         return Filled(self.power.start(), np.zeros(2), {})
 
     def add(self, state: Filled, tile: Tile) -> Filled:
-        A, V, gaps, size = tile.writeable(), self.power.V[:, : self.rank], None, tile.norm
-        if tile.missing is not None and tile.rows_present is not None:
-            gaps = tile.missing & self.cols & tile.rows_present[:, None]
-            size = norm(A * ~gaps)
-            fill_gaps(A, gaps, self.L)
-            tile.norm = norm(A)
+        gaps = self.filling.fill(tile)
+        A, V = tile.data, self.power.V[:, : self.rank]
+        size = tile.norm if gaps is None else norm(A * ~gaps)
         missed = 0.0
         for rows in pieces(len(A), A.shape[1], least=16):
             difference = A[rows] - A[rows] @ V @ adjoint(V)
@@ -99,13 +112,17 @@ class GapFit:
             yield from map(cls, AllStripes.candidates(problem, rank))
 
     @property
+    def stripes(self) -> Stripes:
+        return self.first.stripes
+
+    @property
     def view(self) -> View:
         return self.first.view
 
     @property
     def description(self) -> tuple[str, str]:
         return "fit", (
-            f"Each pass fills the gaps in stripes of whole {self.first.stripes.noun} from the model so far, "
+            f"Each pass fills the gaps in stripes of whole {self.stripes.noun} from the model so far, "
             "and fits the model again."
         )
 
@@ -115,7 +132,7 @@ class GapFit:
         return replace(max(first, step, key=Cost.memory), sweeps=first.sweeps | step.sweeps)
 
     def further_costs(self) -> list[Cost]:
-        stripes, N = self.first.stripes, self.view.shape[1]
+        stripes, N = self.stripes, self.view.shape[1]
         step = Iteration(stripes.problem, self.view, stripes.cut()).cost(Shape(self._width, False), stripes.rank)
         copy = stripes.lines * N * stripes.problem.dtype.itemsize
         per_task = {"a stripe's masks of gaps": 3 * stripes.lines * N, "its copies with and without the gaps": 2 * copy}
@@ -124,7 +141,7 @@ class GapFit:
         return [Cost(step.sweeps, {**step.held, **held}, {**step.per_task, **per_task})]
 
     def solve(self, run: Run, view: View) -> Fit:
-        problem, presence, rank = self.first.stripes.problem, run.presence(), self.first.stripes.rank
+        problem, presence, rank = self.stripes.problem, run.presence(), self.stripes.rank
         if not presence.gaps:
             return self.first.solve(run, view)
         (rows, cols), key = view.sides(presence.rows, presence.cols), stream(run.seed, "error sketch")
@@ -145,9 +162,9 @@ class GapFit:
                 L = np.vstack([L, copies[in_order] / norm(copies) * norm(L)])
             power = PowerFold(V, scale, key, problem.wants_left(view))
             centred = copies if view.preparation.center else None
-            fold = FillFold(power, L, r, cols[in_order], centred, view.prepares_rows)
+            fold = FillFold(power, Filling(L, cols[in_order]), r, centred, view.prepares_rows)
             spectrum.release()
-            outcome = run.sweep("fit_gaps", fold, self.first.stripes.cut(), view)
+            outcome = run.sweep("fit_gaps", fold, self.stripes.cut(), view)
             filled, (size, missed) = outcome.state, outcome.state.present
             values, W = svd_from_gram(
                 filled.products.of_Y[:r, :r] / np.outer(scale[:r] / scale[0], scale[:r] / scale[0]), r
@@ -165,11 +182,12 @@ class GapFit:
         to_U = W / scale[:r, None] / np.where(values > 0, values, np.inf)
         U = replace(space, T=np.eye(V.shape[1], r)).left_times(to_U, view.rows) if space.Y else None
         Vt = view.cols.in_order(adjoint(V[:, :r] @ W.astype(run.dtype)))
-        return Fit(U, values, Vt, outcome.norm * missed / size, outcome.norm, True, view, errors, "passes")
+        residual = outcome.norm * missed / size
+        return Fit(U, values, Vt, residual, outcome.norm, True, view, errors, "passes", fold.filling)
 
     @property
     def _width(self) -> int:
-        return min(width_for(self.first.stripes.rank), *self.view.shape)
+        return min(width_for(self.stripes.rank), *self.view.shape)
 
 
 def _remaining_errors(history: list[np.ndarray], ahead: Spectrum, dtype: np.dtype) -> Errors:

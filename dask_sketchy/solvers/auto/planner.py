@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
 from typing import Any, Protocol
 
 from dask_sketchy.engine.cost import Cost
@@ -10,6 +12,7 @@ from dask_sketchy.linalg.dense import double
 from dask_sketchy.operand.view import View
 from dask_sketchy.solvers.auto.cross import ChosenCross, CrossSize
 from dask_sketchy.solvers.auto.gaps import GapFit
+from dask_sketchy.solvers.auto.long_factor import LongFactor, is_worth_a_pass
 from dask_sketchy.solvers.auto.problem import Problem, width_for
 from dask_sketchy.solvers.auto.sample import StripeSample
 from dask_sketchy.solvers.auto.sparse import SparseKrylov
@@ -59,12 +62,37 @@ def choose(problem: Problem) -> Method:
     raise ValueError(
         f"The factors and tiles of this {format_shape(problem.view.shape)} matrix would need "
         f"{format_bytes(least)}, but memory is limited to {format_bytes(problem.memory)}. "
-        f"Lower the rank, use {dtype}smaller chunks, or raise `memory`."
+        f"Lower the rank, use {dtype}smaller chunks, or raise `memory`.{_advice_on_out(problem)}"
     )
 
 
 def _candidates(problem: Problem) -> Iterator[Method]:
     """The methods that keep to the budget, best first."""
+    whole, in_bands = _for_both_sides(problem), _with_long_factor(problem)
+    return chain(in_bands, whole) if problem.bands and is_worth_a_pass(problem) else chain(whole, in_bands)
+
+
+def _with_long_factor(problem: Problem) -> Iterator[Method]:
+    """The methods that find the short side, and leave the long side to one more pass."""
+    M, N = problem.view.shape
+    short = replace(problem, vectors="right" if M >= N else "left", passes_after=1)
+    for first in () if problem.is_sampled else _for_both_sides(short):
+        if method := LongFactor.after(first, problem):
+            yield method
+
+
+def _advice_on_out(problem: Problem) -> str:
+    """What would let the long factor go to storage, if that would make the run fit."""
+    storing = replace(problem, stores=True, read=None)
+    if not any(method.cost.memory() <= problem.memory for method in _with_long_factor(storing)):
+        return ""
+    needs = [] if problem.stores else ["pass out= (--out) with a path or URL that the workers can write to"]
+    if not any(_with_long_factor(problem)):
+        needs.append("raise `read`, since writing the factor takes a whole pass of its own")
+    return f" Or, to keep the long factor out of memory, {', and '.join(needs)}." if needs else ""
+
+
+def _for_both_sides(problem: Problem) -> Iterator[Method]:
     if problem.is_sampled and not problem.first_sweeps:
         for rank in _ranks(problem):
             yield from StripeSample.candidates(problem, rank)

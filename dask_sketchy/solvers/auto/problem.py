@@ -40,7 +40,7 @@ def in_eights(count: int) -> int:
 
 @dataclass(frozen=True)
 class Problem:
-    """All that the planner and the methods go by. `seed`, `memory` and `limit` are the run's `PlanInputs`."""
+    """All that the planner and the methods go by. From `seed` to `bands`, it is the run's `PlanInputs`."""
 
     view: View
     dtype: np.dtype
@@ -52,11 +52,16 @@ class Problem:
     seed: int
     memory: int
     limit: int | None
+    bands: bool
     first_sweeps: tuple[str, ...] = ()
     """The whole passes that come before the method's. Until they are made, the view has stand-ins for their finds."""
     fits_gaps: bool = False
     judged: Judged = None
     """How many leading components must meet the tolerance, if not all. The others are spares."""
+    stores: bool = False
+    """Whether the workers can write the long side's arrays to `out`."""
+    passes_after: int = 0
+    """The passes that come after the method's, and that it must leave room for."""
 
     @classmethod
     def of(cls, run: Run, preparation: Preparation) -> "Problem":
@@ -88,8 +93,8 @@ class Problem:
 
     @property
     def most_passes(self) -> int:
-        """The reading that is allowed in all, in units of the whole matrix."""
-        return DEFAULT_PASSES if self.read is None else min(math.floor(self.read), MOST_PASSES)
+        """The reading that is allowed by the method's end, in units of the whole matrix."""
+        return (DEFAULT_PASSES if self.read is None else min(math.floor(self.read), MOST_PASSES)) - self.passes_after
 
     def judging(self, s: np.ndarray, residual: float, size: float) -> "Problem":
         """With any rule for `judged` applied to these values, the norm that lies beyond them, and ‖A‖_F."""

@@ -1,5 +1,8 @@
 """`svd` and `plan`."""
 
+import os
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +15,12 @@ from dask_sketchy.linalg.dense import eps
 from dask_sketchy.linalg.threads import with_cores
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.view import View
+from dask_sketchy.results import store
 from dask_sketchy.results.doubts import warn_of_doubts
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import Datasets
 from dask_sketchy.solvers.auto.compact import Compact
+from dask_sketchy.solvers.auto.long_factor import LongFactor
 from dask_sketchy.solvers.auto.plan import Plan
 from dask_sketchy.solvers.auto.planner import Method, choose
 from dask_sketchy.solvers.auto.problem import Judged, Problem, checked_call
@@ -47,6 +52,9 @@ def svd(
     memory: int | str | None = None,
     progress: Progress = None,
     checkpoint: Checkpoint = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    out_options: dict[str, Any] | None = None,
 ) -> Result:
     """The truncated SVD, with an error figure for each component. `plan` tells what it will do.
 
@@ -90,6 +98,14 @@ def svd(
         Whether to show a bar, or a function of (chunks read, chunks planned).
     checkpoint
         A folder in which to keep finished work, so that the same call can carry on after a crash.
+    out
+        A path or URL at which to save the result, whole or not at all. The result that is returned then has the
+        long side's arrays as Dask arrays on that store. If they are large, the workers write them a band at a
+        time, in one more pass, and no process ever holds them.
+    overwrite
+        Whether `out` may replace an earlier result. It never replaces anything else.
+    out_options
+        The fsspec options for `out`, if it is a URL, such as credentials.
     """
     return solved(open_matrix(source, dataset, rows), locals())
 
@@ -115,34 +131,52 @@ def plan(
     memory: int | str | None = None,
     progress: Progress = None,
     checkpoint: Checkpoint = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    out_options: dict[str, Any] | None = None,
 ) -> Plan:
     """What `svd` would do with the same arguments, and what it would cost. It reads no data."""
     given = locals() | {"seed": 0 if seed is None else seed, "checkpoint": None}
     run, preparation, _, _ = _set_up(open_matrix(source, dataset, rows), given)
-    problem = Problem.of(run, preparation)
+    problem = replace(Problem.of(run, preparation), stores=out is not None)
     return Plan.of(problem, choose(problem), run.executor.threading())
 
 
-def solved(matrix: Matrix, given: dict[str, Any], judged: Judged = None) -> Result:
-    """`svd`, with these of its arguments. With `judged`, only so many leading components must meet the tolerance."""
-    run, preparation, weights, compact = _set_up(matrix, (svd.__kwdefaults__ or {}) | given)
-    with run, with_cores(run.executor.cores):
-        problem = replace(Problem.of(run, preparation), judged=judged)
-        method = choose(problem)
-        fit = method.solve(run, _ready(run, problem, method, preparation))
-        if weights:
-            weights.refuse_missing(compact.presence() if compact else run.presence())
-        result = replace(finish(run, _as_asked(run, problem, fit)), method=method.description[0])
+def solved(
+    matrix: Matrix, given: dict[str, Any], judged: Judged = None, then: Callable[[Result], Result] | None = None
+) -> Result:
+    """`svd`, with these of its arguments. With `judged`, only so many leading components must meet the tolerance.
+
+    `then` may change the result before it is saved.
+    """
+    given = (svd.__kwdefaults__ or {}) | given
+    run, preparation, weights, compact = _set_up(matrix, given)
+    out, options, resume = given["out"], given["out_options"], run.checkpoint_name
+    saving = nullcontext() if out is None else store.saving(out, given["overwrite"], resume, storage_options=options)
+    with run, saving as draft:  # the run ends last, so that its checkpoint stays until the result is saved
+        scratch = draft.scratch if draft and run.workers_see(draft.scratch.folder) else None
+        with with_cores(run.executor.cores):
+            problem = replace(Problem.of(run, preparation), judged=judged, stores=scratch is not None)
+            method = choose(problem)
+            fit = method.solve(run, _ready(run, problem, method, preparation))
+            if weights:
+                weights.refuse_missing(compact.presence() if compact else run.presence())
+            fit = _as_asked(run, problem, fit)
+            fit = method.completed(run, fit, scratch) if isinstance(method, LongFactor) else fit
+            result = replace(finish(run, fit, lazy_labels=problem.stores), method=method.description[0])
         result = compact.restored(result, weights.cols if weights else None) if compact else result
         count = judged(result.explained_variance_ratio, result.error) if callable(judged) else judged
         warn_of_doubts(result, fit.limit, run.passes, count)
-        return result
+        result = then(result) if then else result
+        if draft:
+            draft.save(result)
+    return result if out is None else store.load(out, lazy=True, storage_options=options)
 
 
 def _set_up(matrix: Matrix, given: dict[str, Any]) -> tuple[Run, Preparation, Weights | None, Compact | None]:
     call, weights = checked_call(matrix, given)
     rows, cols = (weights.rows, weights.cols) if weights else (None, None)
-    if compact := Compact.of(matrix, call["rank"]) if matrix.source.sparse else None:
+    if compact := Compact.of(matrix, call["rank"], given["out"] is not None) if matrix.source.sparse else None:
         matrix = compact.matrix
         rows, cols = None if rows is None else rows[compact.rows], None if cols is None else cols[compact.cols]
     run = Run(matrix, call, **{name: given[name] for name in ("seed", "dtype", "memory", "progress", "checkpoint")})
@@ -162,5 +196,5 @@ def _ready(run: Run, problem: Problem, method: Method, preparation: Preparation)
 def _as_asked(run: Run, problem: Problem, fit: Fit) -> Fit:
     """The fit at the rank that was asked for, with zeros for the values that are only rounding."""
     presence = run.presence()
-    fit = fit.with_rank(problem.rank or max(1, min(len(fit.s), presence.rows.sum(), presence.cols.sum())))
+    fit = fit.with_rank(problem.rank or max(1, min(len(fit.s), *presence.counts)))
     return replace(fit, s=np.where(fit.s > 4 * eps(run.dtype) * fit.s[0], fit.s, 0))

@@ -1,19 +1,38 @@
 """Reading any box of a source, wherever its chunks lie."""
 
 import itertools
+import uuid
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dask_sketchy.storage.grid import box_shape
+from dask_sketchy.storage.grid import box_shape, flat_chunks
 from dask_sketchy.storage.source import Box, Reader, Source
+
+LAZY_ENTRIES = 2**21  # in a block of a Dask array
 
 
 def read_all(source: Source) -> np.ndarray:
     with source.open() as read:
         return read_box(source, read, tuple(slice(0, length) for length in source.shape))
+
+
+def as_dask(source: Source) -> Any:
+    """The source as a Dask array, whose tasks each open it for themselves."""
+    import dask.array as da
+
+    lengths = flat_chunks(source.shape, LAZY_ENTRIES)
+    chunks, meta = da.core.normalize_chunks(lengths, source.shape), np.empty((0,) * len(lengths), source.dtype)
+    return da.map_blocks(partial(_read_block, source), chunks=chunks, meta=meta, name=f"read-{uuid.uuid4().hex}")
+
+
+def _read_block(source: Source, block_info: Any = None) -> np.ndarray:
+    with source.open() as read:
+        return np.array(read_box(source, read, tuple(slice(*span) for span in block_info[None]["array-location"])))
 
 
 def read_box(source: Source, read: Reader, box: Box, out: np.ndarray | None = None) -> np.ndarray:

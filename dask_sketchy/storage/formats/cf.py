@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketchy.errors import DataError, warn
-from dask_sketchy.storage.formats.boxes import read_all
+from dask_sketchy.storage.formats.boxes import as_dask, read_all
 from dask_sketchy.storage.formats.derived import Derived
 from dask_sketchy.storage.formats.location import identity
 from dask_sketchy.storage.formats.scaling import Attributes, Lookup, scaling_remarks
@@ -19,6 +19,7 @@ from dask_sketchy.text import printable
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 LABELLING = ("units", "calendar", "long_name", "standard_name", "axis", "positive")
 MAX_COORDINATE_BYTES = 2**31
+LARGE_COORDINATE = 2**22  # bytes
 
 # What netCDF leaves where nothing was written. Bytes have none, since each of their values may be data.
 DEFAULT_FILLS = {
@@ -123,24 +124,37 @@ class Variable(Derived):
         return identity(self.stored.identity(), self.packing)
 
     def coordinates(self) -> dict[str, Coordinate]:
+        return self._neighbours(lazy=False)
+
+    def lazy_coordinates(self) -> dict[str, Coordinate]:
+        return self._neighbours(lazy=True)
+
+    def _neighbours(self, lazy: bool) -> dict[str, Coordinate]:
         found = super().coordinates()
         for name in dict.fromkeys([*self.dims, *self.labelled_by] if self.dims else []):
             try:
                 other = self.neighbour(name) if self.neighbour else None
-                if isinstance(other, Variable) and (coordinate := other.as_coordinate_of(self)):
+                if isinstance(other, Variable) and (coordinate := other.as_coordinate_of(self, lazy)):
                     found[name] = coordinate
             except Exception as error:  # a bad coordinate must not cost the user a finished computation
                 warn(printable(f"The coordinate {name!r} of {self.name} is left out: {error}"))
         return found
 
-    def as_coordinate_of(self, data: Source) -> Coordinate | None:
+    def as_coordinate_of(self, data: Source, lazy: bool = False) -> Coordinate | None:
         spelled = self.dtype == "S1" and len(self.shape) > 1  # netCDF 3 has characters, not strings
         shape = self.shape[:-1] if spelled else self.shape
         dims = (self.dims or ())[: len(shape)]
         sizes = dict(zip(data.dims or (), data.shape, strict=True))
         if self.name == data.name or tuple(map(sizes.get, dims)) != shape:
             return None
-        if math.prod(self.shape) * self.dtype.itemsize > MAX_COORDINATE_BYTES:
+        size = math.prod(self.shape) * self.dtype.itemsize
+        if lazy and size > LARGE_COORDINATE and self.stored.dtype.kind in "iuf":
+            # Integers stay integers unless some are missing, and CF allows none to be in the coordinate of an axis.
+            if self.stored.dtype.kind == "f" or self.packing.scaled or self.dtype == self.stored.dtype:
+                return Coordinate(dims, as_dask(self), self.attrs)
+            if len(dims) == 1 and self.neighbour and getattr(self.neighbour(dims[0]), "name", None) == self.name:
+                return Coordinate(dims, as_dask(self.stored).view(self.packing.raw), self.attrs)
+        if size > MAX_COORDINATE_BYTES:
             return None
         values = np.asarray(read_all(self.stored))
         if spelled:
