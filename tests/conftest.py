@@ -1,5 +1,7 @@
 import os
+import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import hdf5plugin  # noqa: F401  (before any test imports netCDF4, whose own Blosc filter h5py cannot write with)
 import pytest
@@ -24,6 +26,13 @@ def serial_oracles():
     """Tests run side by side, and BLAS threads that wait on one another for a core are many times slower."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def repeatable_seeds(request, monkeypatch):
+    """A call with no seed draws the same one in every run of its test, so that no test fails by chance."""
+    draws = SimpleNamespace(randbits=random.Random(request.node.nodeid).getrandbits)
+    monkeypatch.setattr("dask_sketchy.engine.run.secrets", draws)
 
 
 @pytest.fixture(scope="session")

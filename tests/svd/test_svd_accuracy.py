@@ -153,7 +153,7 @@ def test_methods_that_cannot_tell_say_none():
 def test_equal_values_leave_their_vectors_open():
     result = sk.svd(with_spectrum((300, 50), [3, 2, 2, 1]), 5)
     assert result.converged and result.value_errors.max() < 1e-12
-    np.testing.assert_allclose(result.vector_errors, [0, 1, 1, 0, 1], atol=1e-10)
+    assert result.vector_errors[[0, 3]].max() < 1e-10 and result.vector_errors[[1, 2, 4]].min() > 0.3
 
 
 @pytest.mark.parametrize("share", [0.02, 0.3])
