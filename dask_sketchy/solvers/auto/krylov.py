@@ -44,9 +44,9 @@ from dask_sketchy.storage.grid import Band, Side
 from dask_sketchy.storage.reading import density, reading_memory
 
 WIDE = 256  # directions; a step with these takes about twice as long as reading compressed chunks does
-FEW_VALUES = 2**24  # of a sparse matrix, which even wide steps multiply in a moment
-PLATEAU_STEPS = 3  # that are taken on a plateau whatever the error figures say, for random directions to grow
-MODEST = 2**28  # bytes that wide steps may always hold; beyond that, only up to an eighth of the matrix's own size
+FEW_VALUES = 2**24  # of a sparse matrix, few enough that even wide steps take only a moment
+PLATEAU_STEPS = 3  # taken where the values level off, whatever the error figures say, so that a hidden one can show
+MODEST = 2**28  # bytes that wide steps may always hold; they may hold more only up to an eighth of the matrix's size
 
 
 @dataclass
@@ -143,8 +143,11 @@ class Space:
         H = products.of_A[b:] - sketch_Q.astype(dtype) @ B
         return cls(B, size, residual, H, sketch_Q, products.Y, T, len(B), rounding)
 
-    def with_step(self, step: "Space", overlap: np.ndarray) -> "Space":
-        """The best vectors in this space's Q and a step's Q′ together, given Q*Q′."""
+    def with_step(self, step: "Space", overlap: np.ndarray, remembered: int | None = None) -> "Space":
+        """The best vectors in this space's Q and a step's Q′ together, given Q*Q′.
+
+        This space's own best vectors stay in the span too: all of them, or the leading `remembered`.
+        """
         self.form_Q()
         dtype, b = self.B.dtype, len(step.B)
         squared_sines, L = np.linalg.eigh(np.eye(len(overlap)) - overlap @ adjoint(overlap))
@@ -157,12 +160,14 @@ class Space:
         # [Q Q′] `joint` is an orthonormal basis of both spans: Q′, and then the part of Q that lies outside it.
         joint = np.block([[np.zeros((len(L), b)), L / sines], [np.eye(b), -adjoint(overlap) @ L / sines]])
         outside = project([self.B, step.B], joint[:, b:])
-        if norm(outside) > step.residual:  # more than the step left over can only be rounding
+        if norm(outside) > step.residual:  # it cannot hold more than the step left over, except by rounding
             return step
         best = left_svd([step.B, outside], step.norm, b)[0][:, :b]
         before = np.concatenate([adjoint(overlap), sines[:, None] * adjoint(L)])[:, : self.best]
+        if remembered is not None and remembered < self.best:
+            before = before @ left_svd([self.B[: self.best]], self.norm, remembered)[0][:, :remembered]
         C = np.linalg.qr(np.concatenate([best, before], axis=1), mode="complete").Q
-        kept, left_out = np.split(C, [b + self.best], axis=1)
+        kept, left_out = np.split(C, [b + before.shape[1]], axis=1)
 
         B, lost = project([step.B, outside], kept), project([step.B, outside], left_out)
         sketch = np.concatenate([self.sketch_Q, step.sketch_Q], axis=1) @ joint
@@ -193,7 +198,7 @@ class Space:
         return product
 
     def resolved(self, examined: int) -> int:
-        """Values beyond the `best` say nothing of A's spectrum, and a wide step finds its very last too low."""
+        """How many values to trust: none beyond the `best`, nor a wide step's last quarter, which comes out too low."""
         return min(self.best, max(2 * examined, self.best * 3 // 4))
 
     def error_sketch(self) -> np.ndarray:
@@ -208,7 +213,7 @@ class Space:
 def directions(spectrum: Spectrum, width: int, key: int, is_whole: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
     """A step's V and the scale of each column: the leading right vectors, and random ones if those are too few.
 
-    If the spectrum `is_whole`, not a sample's, and ends in rounding, the matrix has no more directions to offer.
+    If the spectrum `is_whole`, not a sample's, and ends in rounding, A has no more, and no random ones are added.
     """
     s, real = spectrum.s[:width], np.finfo(spectrum.of.B.dtype)
     known = int(np.count_nonzero(s > ROUNDING_LEVEL * real.eps * s[:1]))
@@ -292,7 +297,12 @@ class Iteration:
         del products
         if space is None or not (len(space.B) and len(step.B)):
             return step
-        return space.with_step(step, (space.B @ V * fold.scale) @ step.T)
+        return space.with_step(step, (space.B @ V * fold.scale) @ step.T, self._remembered)
+
+    @property
+    def _remembered(self) -> int | None:
+        """A step's Y can be as large as a sparse matrix itself, so fewer vectors of the step before are kept."""
+        return self.problem.rank + 10 if self.problem.rank and self.view.is_sparse else None
 
     def products(self, run: Run, fold: PowerFold) -> tuple[Products, float]:
         """One step's products, and ‖A‖_F."""
@@ -320,10 +330,11 @@ class Iteration:
         matrix, dtype, b = self.view.matrix, self.problem.dtype, shape.width
         (M, N), (m, _), sketched = matrix.shape, largest_tile(matrix, self.patches), b + SKETCH_ROWS
         left, levels = M * self.problem.wants_left(self.view), math.log2(len(self.patches))
+        space = (b + min(b, self._remembered or b)) * shape.remembers
         held = {
             "a step's Y, and the left vectors": (b + rank) * left,
             "V, and the right vectors with two copies": (b + 3 * rank) * N,
-            "the remembered space, on the left and twice on the right": 2 * b * (left + 2 * N) * shape.remembers,
+            "the remembered space, on the left and twice on the right": space * (left + 2 * N),
             "a waiting product for each level of the tree, or the step's B": max(2, levels) * sketched * N,
         }
         per_task = {

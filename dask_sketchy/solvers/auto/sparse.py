@@ -37,7 +37,8 @@ from dask_sketchy.storage.views.stripes import line_sums
 
 SAMPLE_SHARE = 1 / 8  # of the rows, at most
 MOST_SAMPLED = 2**24  # stored values
-SAMPLE_STEPS = 4  # more would only fit the sample's own noise
+SAMPLE_STEPS = 4  # further steps would only fit the sample's own noise,
+TALL_SAMPLE_STEPS = 6  # unless it has more rows than columns
 LEAST_STEPS = 2  # on the whole matrix: the first may only just touch a component that is weak in the sample
 MOST_KEPT = 2**29  # bytes of stripes that stay in memory between passes
 NUMBA_BYTES = 2**27  # what loading it adds to a process
@@ -55,6 +56,8 @@ class Rows(NamedTuple):
 
 @dataclass
 class Sample:
+    """The rows drawn from each stripe, the `right` of their outer product, and any moments that the stripes found."""
+
     rows: list[Rows] = field(default_factory=list)
     right: np.ndarray | None = None
     moments: MomentsByBand = field(default_factory=dict)
@@ -62,7 +65,10 @@ class Sample:
 
 @dataclass(frozen=True)
 class SampleFold:
-    """Draws about `values` stored values from each stripe. A row is divided by the root of its chance."""
+    """Draws rows with about `values` stored values in all from each stripe.
+
+    Each is divided by the square root of its chance of being drawn, so that the sample's A*A is right on average.
+    """
 
     key: int
     values: float
@@ -93,17 +99,23 @@ class SampleFold:
 
 @dataclass(frozen=True)
 class _OnSample(Iteration):
-    """The iteration on rows that this process holds."""
+    """The iteration on the sample, which this process holds in `parts`."""
 
     parts: list[SparsePlusOuter]
 
+    @cached_property
+    def _norms(self) -> list[float]:
+        return list(shared_out(norm, self.parts))
+
     def products(self, run: Run, fold: PowerFold) -> tuple[Products, float]:
+        norms = self._norms
+
         def of(number: int) -> Products:
             state, A = fold.start(), self.parts[number]
-            fold.multiply(state, A, norm(A), PARTS * np.arange(len(A)) + number)
+            fold.multiply(state, A, norms[number], PARTS * np.arange(len(A)) + number)
             return state
 
-        return fold.merge(list(shared_out(of, range(len(self.parts))))), math.hypot(*map(norm, self.parts))
+        return fold.merge(list(shared_out(of, range(len(self.parts))))), math.hypot(*norms)
 
 
 @dataclass(frozen=True)
@@ -148,8 +160,8 @@ class SparseKrylov:
 
     def further_costs(self) -> list[Cost]:
         step = Iteration(self.stripes.problem, self.view, self.stripes.cut()).largest_cost(self.stripes.rank)
-        stay = {use: self.cost.held[use] for use in ("Numba", KEPT_STRIPES)}
-        return [] if step is None else [replace(step, held={**step.held, **stay})]
+        lasting = {use: self.cost.held[use] for use in ("Numba", KEPT_STRIPES)}
+        return [] if step is None else [replace(step, held={**step.held, **lasting})]
 
     def solve(self, run: Run, view: View) -> Fit:
         problem, patches, key = self.stripes.problem, self.stripes.cut(), stream(run.seed, "Omega")
@@ -160,15 +172,16 @@ class SparseKrylov:
             right = -np.asarray(view.column_factor() * np.asarray(view.preparation.mean), run.dtype)
         parts = [_stacked(sample.rows[first::PARTS], right, view) for first in range(min(PARTS, len(sample.rows)))]
         on_sample = _OnSample(replace(problem, vectors=view.sides("left", "right")[1]), view, patches, parts)
+        steps = TALL_SAMPLE_STEPS if sum(map(len, parts)) > view.shape[1] else SAMPLE_STEPS
         del sample, parts
 
         width, scale, space = self.shape.width, None, None
         V = orthonormal(normal(key, np.arange(view.shape[1]), width, run.dtype))
-        for _ in range(SAMPLE_STEPS):
+        for _ in range(steps):
             space = on_sample.step(run, space if self.shape.remembers else None, V, scale)
             V, scale = directions(Spectrum.find(space, problem.rank), width, key, is_whole=False)
         del on_sample, space
-        # A trace of noise lets in the columns that are empty in the sample.
+        # Add a trace of noise, or V would be zero on every column that is empty in the sample.
         V = orthonormal(Guide.towards(V.conj().T, key, width, 0).Omega)
         return Iteration(problem, view, patches).start(run, V, scale)
 
