@@ -65,6 +65,7 @@ def main(python: str) -> None:
     from benchmarks.counts import counts
 
     counts(500)
+    ours(str(counts(CELLS // 10)), chosen=True)()  # fills Numba's cache, so that no timed run has to compile
     print("| genes | contender | seconds | relative | worst value | peak GB |\n|---|---|--:|--:|--:|--:|")
     for chosen in (True, False):
         runs = {name: (name, CELLS) for name in list(CONTENDERS)[: 2 + chosen]} | {
