@@ -10,8 +10,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dask_sketchy.engine.patches import Patch
+from dask_sketchy.engine.pieces import place
+from dask_sketchy.linalg.dense import multiply_in_place, spans
 from dask_sketchy.linalg.threads import for_each
 from dask_sketchy.storage.grid import Band, Side, flat_chunks
+
+ROUNDS = 16
+SMALL_ROUND = 2**25  # bytes
 
 Kept = dict[Band, np.ndarray]
 """What a sweep's state keeps of one array, for each band: its rows, or none of them if they are stored."""
@@ -43,20 +49,47 @@ class Bands:
         self.scratch.write(f"{name}-{band[0]}", np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
         return np.empty((0, values.shape[1]), values.dtype)
 
-    def joined(self, name: str, kept: Kept, T: np.ndarray | None = None) -> Any:
-        """The whole array, times T if that is given. It empties `kept`, so that the array is held only once."""
-        (width,), dtype = (some := next(iter(kept.values()))).shape[1:], some.dtype
-        T = None if T is None else T.astype(dtype)
-        if self.scratch is not None:
-            return _Stored(self.side, self.scratch, name, sorted(kept, key=min), width, dtype, T).lazy(
-                self.chunk_entries
-            )
-        whole = np.empty((self.side.length, width), dtype)
+    def rounds(self, patches: list[Patch], size: int) -> list[list[Patch]]:
+        """The patches for arrays of `size` bytes, as one sweep or several.
 
-        def move(band: Band) -> None:
-            whole[self.side.selector(band)] = kept.pop(band) if T is None else kept.pop(band) @ T
+        Bands that come back are held twice until they are put in place, so they come a part at a time.
+        """
+        count = 1 if self.scratch else rounds_for(size, len(patches))
+        return [patches[len(patches) * n // count : len(patches) * (n + 1) // count] for n in range(count)]
 
-        for_each(move, list(kept), whole.size)
+
+def rounds_for(size: int, patches: int) -> int:
+    return max(1, min(ROUNDS, patches // 2, size // SMALL_ROUND))
+
+
+class LongArray:
+    """The client's side of one array: it takes what each sweep has kept, and gives the whole."""
+
+    def __init__(self, bands: Bands, name: str) -> None:
+        self._bands, self._name = bands, name
+        self._taken: list[Band] = []
+        self._whole: np.ndarray | None = None
+
+    def take(self, kept: Kept) -> None:
+        side, some = self._bands.side, next(iter(kept.values()))
+        if self._whole is None:
+            self._whole = np.empty((0 if self._bands.scratch else side.length, some.shape[1]), some.dtype)
+        self._taken += kept
+        if not self._bands.scratch:
+            whole, entries = self._whole, len(kept) * some.size
+            for_each(lambda band: place(whole, side.indices(band), kept.pop(band)), list(kept), entries)
+
+    def whole(self, T: np.ndarray | None = None) -> Any:
+        """The array, times T if that is given."""
+        assert self._whole is not None
+        bands, whole = self._bands, self._whole
+        T = None if T is None else T.astype(whole.dtype)
+        if bands.scratch:
+            order = sorted(self._taken, key=lambda band: band[0])
+            stored = _Stored(bands.side, bands.scratch, self._name, order, whole.shape[1], whole.dtype, T)
+            return stored.lazy(bands.chunk_entries)
+        if T is not None:
+            for_each(lambda rows: multiply_in_place(whole[rows], T), spans(*whole.shape), whole.size)
         return whole
 
 

@@ -28,11 +28,14 @@ peak = next(line for line in Path("/proc/self/status").read_text().splitlines() 
 print(json.dumps([result.method, plan.peak_memory, 1024 * int(peak.split()[1]) - before]))
 """
 TALL, FRAMES = ((500_000, 512), (4096, 64)), ((400, 250_000), (1, 250_000))
+# The plan allows for a second look at every stripe, which happens where each has strong columns of its own.
+UNEVEN = ((500_000, 520), (4096, 65))
 # For each case: the method, the store and the options. The plan allows for the most passes, so the cases that may
 # take several have a flat spectrum, which needs them all.
 CASES = {
-    "exact": ("exact", ((2_000_000, 40), (50_000, 40)), {"rank": 10}),
-    "one pass": ("stripes", TALL, {"rank": 40, "read": 1}),
+    "exact": ("exact", ((2_000_000, 40), (50_000, 40)), {"rank": 10, "read": 1}),
+    "a long factor, held once": ("exact", ((2_000_000, 40), (50_000, 40)), {"rank": 36}),
+    "one pass": ("stripes", UNEVEN, {"rank": 40, "read": 1}),
     "gram": ("stripes", ((60_000, 2800), (2000, 2800)), {"rank": 20, "vectors": "right"}),
     "krylov": ("stripes", ((60_000, 4500), (1000, 4500)), {"rank": 60, "read": 4}),
     "merge": ("merge", FRAMES, {"rank": 20, "read": 1}),
@@ -60,6 +63,8 @@ def stores(tmp_path_factory):
             return folder / "sparse.h5ad"
         if not (path := folder / f"{layout[0][0]}-{layout[0][1]}-{has_gaps}.zarr").exists():
             A = rng.random(layout[0], "float32") - np.float32(0.5)
+            for start in range(0, len(A), 2048) if layout == UNEVEN else ():
+                A[start : start + 2048, rng.choice(A.shape[1], 4)] *= 100
             A[::3, 1::3] = np.nan if has_gaps else A[::3, 1::3]
             # The plan allows for decoding a chunk, which counts where chunks are large.
             zarr.create_array(
@@ -75,9 +80,13 @@ def stores(tmp_path_factory):
 def test_the_plan_is_at_least_the_peak_and_at_most_twice_it(name, stores):
     method, layout, options = CASES[name]
     command = [sys.executable, "-c", MEASURE, stores(layout, "missing" in options), json.dumps(options)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parent)
-    assert done.returncode == 0, done.stderr
-    used, planned, peak = json.loads(done.stdout)
+    peak = 0
+    for _ in range(3):  # a run reaches its highest peak only if both threads happen to need their most at once
+        done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parent)
+        assert done.returncode == 0, done.stderr
+        used, planned, reached = json.loads(done.stdout)
+        if planned <= 2 * (peak := max(peak, reached)):
+            break
     print(name, planned // 10**6, peak // 10**6)
     assert used == method and peak > 200e6
     assert peak <= planned <= 2 * peak

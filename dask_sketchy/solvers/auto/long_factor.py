@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_sketchy.engine.bands import Bands, Kept, Scratch
+from dask_sketchy.engine.bands import Bands, Kept, LongArray, Scratch, rounds_for
 from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.patches import TILE_ENTRIES, input_bytes, largest_tile
 from dask_sketchy.engine.run import Run
@@ -143,8 +143,10 @@ class LongFactor:
     def cost(self) -> Cost:
         problem, view, patches, rank = self.problem, self.view, self.first.stripes.cut(), self.first.stripes.rank
         (M, N), (m, _), size = view.shape, largest_tile(view.matrix, patches), problem.dtype.itemsize
-        per_line = rank * size * problem.wants_left(view) + 16 * _has_long_moments(view)
-        held = {"V, and its copies": 4 * rank * N * size, "the long side's arrays": M * per_line * (not problem.stores)}
+        per_line = self._bytes_per_line
+        whole = M * per_line * (not problem.stores)
+        held = {"V, and its copies": 4 * rank * N * size, "the long side's arrays": whole}
+        held["a round of their bands, in transit"] = 2 * whole // rounds_for(whole, len(patches))
         passing = reading_memory(view.matrix, m * N, problem.dtype) + input_bytes(view.matrix, patches)
         passing += m * (3 * per_line + MOMENT_BYTES)
         saving = COPIES_WHILE_SAVING * min(self._chunk_entries, M * rank) * size * problem.stores
@@ -172,8 +174,13 @@ class LongFactor:
         moments = tuple(name for name in wanted if wanted[name] and _has_long_moments(view))
         bands, key = Bands(view.rows, scratch, self._chunk_entries), stream(run.seed, "null vectors")
         fold = LongFold(V if wants_left else None, scale, len(fit.s) - live, key, moments, bands, fit.filling)
-        found = run.sweep(SWEEP, fold, self.cost.sweeps[SWEEP], view).state
-        along_rows = {name: bands.joined(name, found.kept[name])[:, 0] for name in moments}
+        found, arrays = fold.start(), {name: LongArray(bands, name) for name in (*moments, "vectors")}
+        for patches in bands.rounds(self.cost.sweeps[SWEEP], self._bytes_per_line * view.shape[0]):
+            some = run.sweep(SWEEP, fold, patches, view).state
+            for name, kept in some.kept.items():
+                arrays[name].take(kept)
+            found = Projected(found.G + some.G, math.hypot(found.outside, some.outside))
+        along_rows = {name: arrays[name].whole()[:, 0] for name in moments}
         if not wants_left:
             return replace(fit, along_rows=along_rows)
 
@@ -184,9 +191,15 @@ class LongFactor:
         T, turns = np.linalg.inv(R), sign_turns(Vt.T)
         T[:, :live] = T[:, :live] @ W1
         Vt *= turns.conj()[:, None]
-        along_rows["vectors"] = bands.joined("vectors", found.kept["vectors"], T * turns)
+        along_rows["vectors"] = arrays["vectors"].whole(T * turns)
         residual = fit.residual if fit.filling else found.outside  # a fit around gaps counts only the entries present
         return replace(fit, s=np.concatenate([s, fit.s[live:]]), Vt=Vt, residual=residual, along_rows=along_rows)
+
+    @property
+    def _bytes_per_line(self) -> int:
+        """Of the arrays along the long side. A mean and a deviation are in double precision."""
+        vectors = self.first.stripes.rank * self.problem.dtype.itemsize * self.problem.wants_left(self.view)
+        return vectors + 16 * _has_long_moments(self.view)
 
     @property
     def _chunk_entries(self) -> int:
