@@ -1,6 +1,7 @@
 """A factor of 1.3 GB, written with `out=` or held: `python -m benchmarks.long_factor [REPEATS]`. Linux only.
 
 Each row is the median of fresh processes that take turns. A plain read of the same store is the unit of time.
+With `planned` in place of REPEATS, it prints the plan for 100 TB.
 """
 
 import json
@@ -8,8 +9,10 @@ import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 
 from benchmarks.data import CASES, FOLDER, Case, Values
 from benchmarks.measure import _peak_memory, _warm
@@ -56,6 +59,30 @@ def measure(name: str) -> dict[str, float]:
     return found
 
 
+def planned(shape=(250_000_000, 100_000), chunks=(250, 20_000), rank=20, threads=1000) -> None:
+    """The plan for a store of metadata alone, on workers of 4 threads. Nothing is measured."""
+    import dask.config
+    import zarr
+
+    import dask_sketchy as sk
+    from dask_sketchy.linalg.accuracy import SKETCH_ROWS
+    from dask_sketchy.solvers.auto.planner import choose
+    from dask_sketchy.solvers.auto.svd import Problem, _set_up
+
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=4):
+        zarr.create_array(folder, shape=shape, chunks=chunks, dtype="float32")
+        matrix, options = sk.open_matrix(folder), {"rank": rank, "out": "anywhere", "memory": "8GB"}
+        print(f"\n{matrix!r}\n{sk.plan(matrix, **options)}")
+        method = choose(replace(Problem.of(*_set_up(matrix, sk.svd.__kwdefaults__ | options)[:2]), stores=True))
+    tasks = {name: len(patches) for name, patches in method.cost.sweeps.items()}
+    stripes, line = method.first.stripes, 4 * shape[1]
+    summary, guide, factor = (stripes.keep + SKETCH_ROWS) * line, 2 * stripes.width * line, 4 * rank * shape[0]
+    merged = summary * (sum(tasks.values()) - tasks["long_factor"])  # at worst, every merge fetches one summary
+    print(f"Reading tasks: {tasks}. Merges move at most {merged / 1e9:.0f} GB between workers.")
+    print(f"A sweep sends at most {guide / 1e6:.0f} MB to each of {threads // 4} workers.")
+    print(f"The client gets at most {summary / 1e6:.0f} MB from a sweep. The long factor is {factor / 1e9:.0f} GB.")
+
+
 def main(repeats: int) -> None:
     runs: dict[str, list[dict[str, float]]] = {name: [] for name in RUNS}
     for _ in range(repeats):
@@ -76,4 +103,9 @@ def main(repeats: int) -> None:
 
 if __name__ == "__main__":
     word = [*sys.argv, "3"][1]
-    print(json.dumps(measure(word))) if word in RUNS else main(int(word))
+    if word == "planned":
+        planned()
+    elif word in RUNS:
+        print(json.dumps(measure(word)))
+    else:
+        main(int(word))
