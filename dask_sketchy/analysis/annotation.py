@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketchy.results.lazy import Bands, computed
+from dask_sketchy.results.lazy import BandReader, computed
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.matching import positions, side_of
 from dask_sketchy.storage.axes import Axes
@@ -35,7 +35,7 @@ def annotate(result: Result, adata: Any) -> None:
     if (mask := _mask_name(result)) is not None:
         params |= {"mask_var": mask, "use_highly_variable": mask == "highly_variable"}
     real = result.s.dtype
-    scores = Bands(result.U)[rows]
+    scores = BandReader(result.U)[rows]
     scores *= result.s
     adata.obsm["X_pca"] = scores
     adata.varm["PCs"] = loadings

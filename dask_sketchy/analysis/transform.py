@@ -12,7 +12,7 @@ from dask_sketchy.analysis.scores import Projection, in_memory, ridge_for, score
 from dask_sketchy.engine import settings
 from dask_sketchy.engine.run import working_dtype
 from dask_sketchy.results.labels import Labels
-from dask_sketchy.results.lazy import Bands, computed, is_lazy, on_cluster
+from dask_sketchy.results.lazy import BandReader, computed, is_lazy, on_cluster
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.matching import has_names, oriented, side_of
 from dask_sketchy.solvers.sources import opened, with_fitted_columns
@@ -32,7 +32,7 @@ def transformed(result: Result, source: Any, *, replay: bool = False) -> Labelle
 
     V, count = _bands(result.Vt.T), result._count_columns()
 
-    def columns(bands: Bands, finish: Callable[[np.ndarray], np.ndarray]) -> Any:
+    def columns(bands: BandReader, finish: Callable[[np.ndarray], np.ndarray]) -> Any:
         found = _NewColumns(bands, fitted, matrix.shape[1], finish)
         return found if is_lazy(V.values) or is_lazy(bands.values) else found[:]
 
@@ -44,7 +44,7 @@ def transformed(result: Result, source: Any, *, replay: bool = False) -> Labelle
     lazy, memory = not in_memory(matrix), settings.memory_limit(None)
     values = scores("transform", matrix, result._preparation(prepared), projection, lazy=lazy, memory=memory)
 
-    labels = Labels.of(matrix)
+    labels = Labels.of(matrix, lazy)
     dims, shape = labels.dims_of(labels.rows), (*labels.shape_of(labels.rows), result.rank)
     values = values.reshape(shape)
     coords = {name: coord for name, coord in labels.coords.items() if set(coord.dims) <= set(dims)}
@@ -74,9 +74,9 @@ def _same_columns(own: Labels, fitted: Labels) -> bool:
     return ours.coords.keys() == theirs.coords.keys() and not conflicts(ours, theirs)
 
 
-def _bands(values: Any) -> Bands:
+def _bands(values: Any) -> BandReader:
     """A small array is read now, once. Tasks read their own bands of a large one."""
-    return Bands(computed(values) if values.nbytes <= MOST_BYTES_SENT or on_cluster(values) else values)
+    return BandReader(computed(values) if values.nbytes <= MOST_BYTES_SENT or on_cluster(values) else values)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class _NewColumns:
     `finish` is applied to what is read, which is NaN for a column that was not fitted.
     """
 
-    bands: Bands
+    bands: BandReader
     fitted: np.ndarray | None
     width: int
     finish: Callable[[np.ndarray], np.ndarray]

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from dask_sketchy.cli.source import add_dataset_argument, add_stack_argument, storage_options
-from dask_sketchy.cli.transform import add_storage_argument, check_source_options, source_of
+from dask_sketchy.cli.source import add_dataset_argument, add_stack_argument
+from dask_sketchy.cli.transform import add_storage_argument, check_source_options, options_for, source_of
 from dask_sketchy.text import printable
 
 
@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
     from dask_sketchy.results.store import load
 
     check_source_options(args)
-    result = load(args.result, lazy=True, storage_options=storage_options(args))
+    result = load(args.result, lazy=True, storage_options=options_for(args.result, args))
     source = args.source and source_of(args, result)
     out = args.out or _default_page(args.result)
     options = ("components", "row", "column", "shape", "color", "names", "overwrite")

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dask_sketchy.cli.cluster import add_cluster_arguments, cluster_client
 from dask_sketchy.cli.source import (
@@ -60,8 +60,14 @@ def add_shared_arguments(parser: argparse.ArgumentParser, out: str) -> None:
 
 
 def add_storage_argument(parser: argparse.ArgumentParser) -> None:
-    words = "an fsspec option, which is used for every URL in the command; repeat it to give several"
+    words = "an fsspec option for the source's URL, and for other URLs unless they are of another kind; may be repeated"
     parser.add_argument("--storage-option", action="append", metavar="KEY=VALUE", help=words)
+
+
+def options_for(path: str, args: argparse.Namespace) -> dict[str, Any] | None:
+    """The storage options for a result or an output. Those of a source are not sent to another kind of server."""
+    kinds = {name.partition("://")[0] for name in (path, *(args.source or ())) if "://" in name}
+    return storage_options(args) if len(kinds) == 1 else None
 
 
 def check_source_options(args: argparse.Namespace, *others: str | None) -> None:
@@ -91,8 +97,9 @@ def write_out(args: argparse.Namespace, make: "Callable[[Result], list[Labelled]
     from dask_sketchy.storage.formats.url_text import redact
 
     check_source_options(args, args.out)
-    result = load(args.result, lazy=True, storage_options=(options := storage_options(args)))
-    with writing.output(args.out, args.overwrite, options).drafting() as draft, cluster_client(args):
+    result = load(args.result, lazy=True, storage_options=(options := options_for(args.result, args)))
+    output = writing.output(args.out, args.overwrite, options_for(args.out, args))
+    with output.drafting() as draft, cluster_client(args):
         if active_client() and not workers_agree(is_there(args.result, options)):
             result = load(args.result, storage_options=options)  # the workers cannot read it, so it is sent to them
         arrays = make(result)

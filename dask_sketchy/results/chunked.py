@@ -5,13 +5,14 @@ import sys
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dask_sketchy.engine.executors import Threads
+from dask_sketchy.engine.graph import Graph
 from dask_sketchy.linalg.threads import one_thread
 from dask_sketchy.results import lazy
 from dask_sketchy.results.lazy import Shape, is_lazy
@@ -108,7 +109,7 @@ def write_chunks(jobs: Sequence[tuple[Chunked, Writer]], reachable: Callable[[],
         from dask.diagnostics import ProgressBar
 
         if workers_agree(reachable):
-            dask.compute(*(_written(*job) for job in others))
+            _compute_on_workers([_written(*job) for job in others])
         elif any(lazy.on_cluster(values) for values, _ in others):
             for values, write in others:
                 for position in np.ndindex(values.numblocks):
@@ -118,6 +119,26 @@ def write_chunks(jobs: Sequence[tuple[Chunked, Writer]], reachable: Callable[[],
             if progress:
                 stack.enter_context(ProgressBar(minimum=2, out=sys.stderr))
             dask.compute(*(_written(*job) for job in others), scheduler="threads", pool=pool)
+
+
+def _compute_on_workers(arrays: list[Any]) -> None:
+    """Unlike `dask.compute`, this gives up if the cluster has no workers for long, or if its job is cancelled."""
+    import dask
+    from dask.core import flatten
+    from dask.task_spec import DataNode, List, Task, TaskRef
+    from distributed import secede
+
+    from dask_sketchy.engine.cluster.executor import _Submission
+    from dask_sketchy.engine.cluster.worker import RunningTask
+
+    arrays, root, nothing = list(dask.optimize(*arrays)), f"written-{uuid.uuid4().hex}", f"start-{uuid.uuid4().hex}"
+    tasks = {key: task for array in arrays for key, task in array.dask.items()} | {nothing: DataNode(nothing, None)}
+    tasks[root] = Task(root, len, List(*map(TaskRef, flatten([array.__dask_keys__() for array in arrays]))))
+    if job := RunningTask.here():
+        with suppress(KeyError):  # the job has given up its thread already
+            secede()
+    with _Submission(active_client(), Graph(tasks, nothing, [], root, {}), job) as submission:
+        submission.result()
 
 
 def _written(values: Any, write: Writer) -> Any:

@@ -7,8 +7,8 @@ from typing import Any
 
 from dask_sketchy.results import in_netcdf, in_zarr, lazy
 from dask_sketchy.results.chunked import Chunked
-from dask_sketchy.results.dataset import Saved
 from dask_sketchy.results.folders import LocalFolder
+from dask_sketchy.results.saved import Saved
 from dask_sketchy.storage.formats.location import LocalPath
 from dask_sketchy.storage.formats.urls import Url
 
@@ -27,7 +27,7 @@ def write_zarr(path: Path, arrays: Mapping[str, Chunked], attrs: dict[str, Any],
 
 def write_netcdf(path: Path, arrays: Mapping[str, Chunked], attrs: dict[str, Any], progress: bool) -> None:
     """Only one process can write a netCDF file, so the chunks of Dask arrays first gather in a Zarr group beside it."""
-    numeric = {name: a for name, a in arrays.items() if lazy.is_lazy(a.values) and a.values.dtype.kind in "fc"}
+    numeric = {name: a for name, a in arrays.items() if lazy.is_lazy(a.values) and a.values.dtype.kind in "biufc"}
     staged = {}
     if numeric:
         write_zarr(blocks := path.with_suffix(".blocks"), numeric, {}, progress)

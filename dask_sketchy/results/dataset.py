@@ -8,7 +8,7 @@ import math
 import uuid
 from collections.abc import Callable
 from itertools import product
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from dask_sketchy.results import lazy
 from dask_sketchy.results.chunked import Chunked
 from dask_sketchy.results.labels import ALONG_COLUMNS, NAMES_IN_VERSION_1, OWN_NAMES, Labels
 from dask_sketchy.results.lazy import Shape
+from dask_sketchy.results.saved import Saved, SavedArray
 from dask_sketchy.storage.axes import counts_time, decoded
 from dask_sketchy.storage.formats.location import digest
-from dask_sketchy.storage.source import Box, Coordinate, Part
+from dask_sketchy.storage.source import Coordinate, Part
 from dask_sketchy.version import __version__
 
 if TYPE_CHECKING:
@@ -48,37 +49,6 @@ _LONG_NAMES = {
 
 _MOST_LABELS_READ = 2**16
 """A lazy load reads the long side's coordinates up to this size, and leaves larger ones until they are used."""
-
-
-class SavedArray(Protocol):
-    """An array in a container. It holds no open file, and can be sent to a worker. Text has the dtype `object`."""
-
-    @property
-    def dims(self) -> tuple[str, ...]: ...
-    @property
-    def shape(self) -> Shape: ...
-    @property
-    def chunks(self) -> Shape: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    @property
-    def attrs(self) -> dict[str, Any]: ...
-
-    def read(self, box: Box) -> np.ndarray:
-        """Raises `ValueError` for a chunk that is lost or corrupt."""
-
-    def current_attrs(self) -> dict[str, Any] | None:
-        """The attributes of the container that is now at this array's address, if there is one."""
-
-
-class Saved(Protocol):
-    """A Zarr group or a netCDF file."""
-
-    @property
-    def attrs(self) -> dict[str, Any]: ...
-
-    def array(self, name: str) -> SavedArray:
-        """Raises `ValueError` for an array that is lost or damaged."""
 
 
 Deferrer = Callable[[str, SavedArray, Shape, slice | None], Any]

@@ -247,7 +247,7 @@ class _UrlDraft(Draft):
         whole = self.kind.arrays_in(self.url) or set()
         if not whole and self.url.probe(METADATA) is not None:
             return  # someone has put other data here meanwhile
-        for name in self.names:
+        for name in self.names & self.files.names():  # a damaged list must not lead out of the prefix
             strays = self.files.files(name)
             if name in whole:
                 usual, chunks = self._has_usual_keys(name), [key for key in strays if key != f"{name}/{METADATA}"]
@@ -259,6 +259,11 @@ class _UrlDraft(Draft):
 
     def _close(self) -> None:
         self.claimed.check_claim()
+        # After a failure a worker's chunk may still be on its way. A new claim stops the workers, and it stays, so
+        # that the next run knows such a chunk for ours.
+        if keeps_claim := bool(self.names) and not self.published:
+            self.token = uuid.uuid4().hex
+            self._claim()
         self._remove_strays()
         keys = [key for key in self.files.files(_DRAFT) if key != _CLAIM]
         if not self.published:
@@ -267,7 +272,7 @@ class _UrlDraft(Draft):
             keys = [key for key in keys if tuple(key.split("/")[:2]) not in kept]
         # The tokens go first, so that a scratch place that is partly removed is never taken for a whole one.
         self.files.remove([key for key in keys if key.endswith(_TOKEN)])
-        self.files.remove([*(key for key in keys if not key.endswith(_TOKEN)), _CLAIM])
+        self.files.remove([key for key in keys if not key.endswith(_TOKEN)] + [_CLAIM] * (not keeps_claim))
         self.files.prune(_DRAFT if self.files.names() - {_DRAFT} else "")
 
 

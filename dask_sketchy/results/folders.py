@@ -74,6 +74,9 @@ class UrlFolder:
     location: Url
     claim: tuple[str, bytes] | None = None
 
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        return self.location.name, self.claim  # Dask cannot hash the open connection
+
     def is_reachable(self) -> bool:
         return self.claim is None or self.location.read(self.claim[0]) == self.claim[1]
 

@@ -17,7 +17,7 @@ import numpy as np
 from dask_sketchy.errors import require
 from dask_sketchy.results import lazy
 from dask_sketchy.results.chunked import Chunked
-from dask_sketchy.results.lazy import Shape
+from dask_sketchy.results.saved import SavedArray
 from dask_sketchy.storage.netcdf_lock import netcdf_lock
 from dask_sketchy.storage.source import Box, Coordinate
 
@@ -96,14 +96,8 @@ class File:
 
 
 @dataclass(frozen=True)
-class Array:
-    dims: tuple[str, ...]
-    shape: Shape
-    chunks: Shape
-    dtype: np.dtype
-    attrs: dict[str, Any]
+class Array(SavedArray):
     path: Path
-    name: str
 
     def read(self, box: Box) -> np.ndarray:
         with _opened(self.path) as file:
@@ -133,7 +127,7 @@ def _described(path: Path, variable: Any) -> Array:
         dtype = np.dtype(bool)
     chunks = variable.chunking() if isinstance(variable.chunking(), list) else variable.shape
     dims, shape = variable.dimensions[:count], variable.shape[:count]
-    return Array(dims, shape, tuple(chunks[:count]), dtype, attrs, path, variable.name)
+    return Array(variable.name, dims, shape, tuple(chunks[:count]), dtype, attrs, path)
 
 
 def _netcdf_type(file: Any, dtype: np.dtype) -> Any:

@@ -22,6 +22,7 @@ from dask_sketchy.results import lazy
 from dask_sketchy.results.chunked import Chunked, write_chunks
 from dask_sketchy.results.folders import Folder
 from dask_sketchy.results.lazy import Shape
+from dask_sketchy.results.saved import SavedArray
 from dask_sketchy.storage.formats.codecs import Decoder
 from dask_sketchy.storage.formats.location import Location
 from dask_sketchy.storage.formats.zarr_chunks import (
@@ -125,19 +126,16 @@ class Group:
             raise ValueError(f"the metadata of {name} is lost or unreadable") from error
         dims = tuple(metadata.get("dimension_names") or ())
         dtype = np.dtype(object) if parsed.dtype.kind in "OT" else native(parsed.dtype)
-        return Array(dims, parsed.shape, layout.chunks, dtype, dict(parsed.attrs), self.location, name, metadata)
+        return Array(name, dims, parsed.shape, layout.chunks, dtype, dict(parsed.attrs), self.location, metadata)
 
 
 @dataclass(frozen=True)
-class Array:
-    dims: tuple[str, ...]
-    shape: Shape
-    chunks: Shape
-    dtype: np.dtype
-    attrs: dict[str, Any]
+class Array(SavedArray):
     location: Location
-    name: str
     metadata: dict[str, Any]
+
+    def __dask_tokenize__(self) -> tuple[str, str]:
+        return self.location.name, self.name  # Dask cannot hash the open connection of a URL
 
     def read(self, box: Box) -> np.ndarray:
         chunks = [chunk for _, chunk in lazy.boxes(self.shape, self.chunks, box)]

@@ -44,7 +44,7 @@ def _in_this_thread(graph: Any, keys: Any, **options: Any) -> Any:
     return get_sync(graph, keys, callbacks=())
 
 
-class Bands:
+class BandReader:
     """Gives any lines of a NumPy or Dask array, whose lines lie along its first axis. It can be sent to a worker.
 
     Each thread keeps the last band that it read and its last answer, so it is quickest to ask for lines in order.
@@ -57,7 +57,7 @@ class Bands:
             self._edges, self._graph = np.cumsum((0, *values.chunks[0])), dict(self.values.dask)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Bands, (self.values,)
+        return BandReader, (self.values,)
 
     def __getitem__(self, lines: slice | np.ndarray) -> np.ndarray:
         if not is_lazy(self.values):
@@ -173,7 +173,7 @@ def boxes(shape: Shape, chunks: Shape, within: Box | None = None) -> Iterator[tu
 
 
 def folded(values: Any, axis: int, shape: Shape) -> Any:
-    """The array with one axis folded into the axes of `shape`. Bands that suit those axes are only reshaped."""
+    """The array with one axis folded into the axes of `shape`. BandReader that suit those axes are only reshaped."""
     new_shape = (*values.shape[:axis], *shape, *values.shape[axis + 1 :])
     if not is_lazy(values):
         return values.reshape(new_shape)

@@ -105,7 +105,7 @@ class Result:
         """
         rows: float = self._rows_present
         if self.row_weights is not None and self.settings.get("weights") != "poisson":
-            rows = sum(np.nansum(np.square(band)) for _, band in lazy.Bands(self.row_weights))
+            rows = sum(np.nansum(np.square(band)) for _, band in lazy.BandReader(self.row_weights))
         return self.s.astype(np.float64) ** 2 / max(rows - 1, 1)
 
     @property
@@ -195,7 +195,7 @@ class Result:
             return None
         if lazy.is_lazy(along) and self._columns_present is not None:
             return self._columns_present
-        return sum(int((~np.isnan(band)).sum()) for _, band in lazy.Bands(along))
+        return sum(int((~np.isnan(band)).sum()) for _, band in lazy.BandReader(along))
 
     def _preparation(self, select: Callable[[Any, float], Any] | None = None) -> Preparation:
         """The preparation that was fitted. It is harmless in the columns that were left out.

@@ -12,11 +12,11 @@ import numpy as np
 
 from dask_sketchy.errors import DataError
 from dask_sketchy.results import containers, dataset
-from dask_sketchy.results.dataset import SavedArray
 from dask_sketchy.results.drafts import Destination, Draft, Kind, Scratch
 from dask_sketchy.results.folders import Options, Where, locate
 from dask_sketchy.results.lazy import Shape, from_reader
 from dask_sketchy.results.result import Result
+from dask_sketchy.results.saved import SavedArray
 from dask_sketchy.storage.formats.location import digest
 from dask_sketchy.storage.formats.urls import Url
 from dask_sketchy.storage.source import Box

@@ -106,6 +106,7 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("place", ["memory"], indirect=True)
+@pytest.mark.slow
 def test_a_kill_at_any_moment_leaves_a_whole_result_or_none(place, monkeypatch):
     old, new = (sk.svd(decaying((6, 4)) * n, n, center=n == 2) for n in (1, 2))
     new.save(place.url)
@@ -137,6 +138,17 @@ def test_a_kill_at_any_moment_leaves_a_whole_result_or_none(place, monkeypatch):
     assert list(dict.fromkeys(outcomes)) == ["old", "none", "new", "finished"]
 
 
+def test_a_chunk_that_arrives_after_a_failure_does_not_block_a_retry(place, first):
+    failing = da.from_array(first.Vt).map_blocks(lambda block: 1 / 0, meta=np.empty((0, 0)))
+    with pytest.raises(ZeroDivisionError):
+        replace(first, Vt=failing).save(place.url, **place.options)
+    assert list(place.files()) == ["/.dask-sketchy-draft/claim.json"]
+    place.put("/Vt/c/9/0/0", b"late")
+    first.save(place.url, **place.options)
+    assert_equal_results(sk.load(place.url, **place.options), first)
+    assert b"late" not in place.files().values()
+
+
 def test_a_later_run_stops_an_earlier_one(place, first, second):
     with store.saving(place.url, True, **place.options) as draft:
         second.save(place.url, **place.options)
@@ -161,10 +173,18 @@ def test_only_the_scratch_place_of_a_run_with_a_checkpoint_outlives_a_failure(pl
     assert not [name for name in place.files() if "draft" in name]
 
 
+@pytest.mark.slow
 def test_workers_write_where_they_can_and_this_process_writes_elsewhere(place, first, client):
     for Vt in (da.from_array(first.Vt, (-1, 4)), da.from_array(first.Vt, (-1, 4)).persist()):
         replace(first, Vt=Vt).save(place.url, overwrite=True, **place.options)
         assert_equal_results(sk.load(place.url, **place.options), first)
+
+
+@on_s3
+def test_workers_copy_a_result_from_one_url_to_another(place, first, client):
+    first.save(place.url, **place.options)
+    sk.load(place.url, lazy=True, **place.options).save(f"{place.url}.copy", **place.options)
+    assert_equal_results(sk.load(f"{place.url}.copy", **place.options), first)
 
 
 @on_s3
@@ -218,6 +238,16 @@ def test_the_commands_read_and_write_urls(first):
     assert main(["reconstruct", result, "--out", out]) == 0
     np.testing.assert_allclose(xr.open_zarr(out).data, field())
     assert main(["reconstruct", result, "--out", result, "--overwrite"]) == 1
+
+
+@pytest.mark.slow
+def test_a_command_sends_its_workers_a_result_that_they_cannot_see(first, cluster, tmp_path, capsys):
+    first.save(result := f"memory://{uuid.uuid4().hex}/r.zarr")
+    words = ["reconstruct", result, "--scheduler", cluster.scheduler_address, "--out"]
+    assert main([*words, str(tmp_path / "data.zarr")]) == 0
+    np.testing.assert_allclose(xr.open_zarr(tmp_path / "data.zarr").data, field())
+    assert main([*words, result.replace("r.zarr", "data.zarr")]) == 1
+    assert "Some workers cannot see" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

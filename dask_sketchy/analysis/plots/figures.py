@@ -13,7 +13,7 @@ from dask_sketchy.analysis.plots.lines import rebuilt_line, stored_line
 from dask_sketchy.analysis.plots.panels import Scale
 from dask_sketchy.analysis.plots.views import Shape, Sides, View, caption, holding, place_in, richer_side, views_of
 from dask_sketchy.engine.reads import MAP_SIDE
-from dask_sketchy.results.lazy import Bands
+from dask_sketchy.results.lazy import BandReader
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import one_of
 from dask_sketchy.solvers.exact_error import matrix_of
@@ -63,7 +63,7 @@ def vectors(
     chosen, (title, entry) = chosen_components(components, result), _WORDS[side]
 
     parts = {"real": np.real, "imaginary": np.imag} if columns.dtype.kind == "c" else {"": np.real}
-    runs = ((start, np.hstack([part(run[:, chosen]) for part in parts.values()])) for start, run in Bands(columns))
+    runs = ((start, np.hstack([part(run[:, chosen]) for part in parts.values()])) for start, run in BandReader(columns))
 
     def draw(view: View, values: np.ndarray, figure: "Figure | None") -> "Figure":
         titled = [
@@ -207,10 +207,10 @@ def chosen_line(result: Result, views: Sides, row: int | None, column: int | Non
         return 1, checked_index(column, result.shape[1], "column")
     axis = int(richer_side(views) == "left")
     across = result.U if axis == 0 else None if result.Vt is None else result.Vt.T
-    return axis, result.shape[axis] // 2 if across is None else _middle_of_present(Bands(across))
+    return axis, result.shape[axis] // 2 if across is None else _middle_of_present(BandReader(across))
 
 
-def _middle_of_present(vectors: Bands) -> int:
+def _middle_of_present(vectors: BandReader) -> int:
     starts, counts = zip(*((start, int((~np.isnan(run[:, 0])).sum())) for start, run in vectors), strict=True)
     before, middle = np.cumsum((0, *counts)), sum(counts) // 2
     run = int(np.searchsorted(before, middle, "right")) - 1

@@ -11,7 +11,7 @@ from dask_sketchy.engine.run import Run
 from dask_sketchy.operand.preparation import Preparation
 from dask_sketchy.operand.tile import Tile
 from dask_sketchy.operand.view import View
-from dask_sketchy.results.lazy import Bands, computed
+from dask_sketchy.results.lazy import BandReader, computed
 from dask_sketchy.results.result import Result
 from dask_sketchy.storage.matrix import Matrix
 from dask_sketchy.storage.memory import MemorySource
@@ -55,7 +55,7 @@ def stored_line(matrix: Matrix, axis: int, index: int) -> Iterator[tuple[int, np
                 "read_frame", RowFold(index), patches, View(side, Preparation(fill=True))
             ).state:
                 line[indices - start] = values
-            yield from ((start + offset, values) for offset, values in Bands(line))
+            yield from ((start + offset, values) for offset, values in BandReader(line))
             start += len(line)
 
 
@@ -63,7 +63,7 @@ def rebuilt_line(result: Result, axis: int, index: int) -> Callable[[slice], np.
     """A function that gives any run of the same line of the approximation, in the source's units."""
     left, right, mean = result._unprepared(slice(index, index + 1) if axis else slice(None))
     if axis:
-        rows, column, offset = Bands(left), computed(right[:, 0]), 0 if mean is None else computed(mean)
+        rows, column, offset = BandReader(left), computed(right[:, 0]), 0 if mean is None else computed(mean)
         return lambda run: rows[run] @ column + offset
-    columns, row, means = Bands(right.T), computed(left[index]), Bands(mean)
+    columns, row, means = BandReader(right.T), computed(left[index]), BandReader(mean)
     return lambda run: columns[run] @ row + (0 if mean is None else means[run])

@@ -14,7 +14,7 @@ from dask_sketchy.analysis.plots.arguments import (
     labels_at,
 )
 from dask_sketchy.analysis.plots.views import caption, holding, place_in, views_of
-from dask_sketchy.results.lazy import Bands
+from dask_sketchy.results.lazy import BandReader
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.arguments import whole_number
 from dask_sketchy.solvers.matching import side_of
@@ -53,7 +53,7 @@ def loadings(
         view, part = next(pair for pair in zip(views, parts, strict=True) if pair[0] is holding(views, column))
         return labels_at(names, part, np.array([column - view.start]))[0]
 
-    largest, values = _largest(Bands(Vt.T), chosen, top)
+    largest, values = _largest(BandReader(Vt.T), chosen, top)
     texts = {j: caption(text(j), 40) for j in set(largest.ravel().tolist())}
     fitting = 3 if max(map(len, texts.values())) <= 20 else 2
     top, across = largest.shape[1], min(len(chosen), 2 if len(chosen) == 4 else fitting)
@@ -73,7 +73,7 @@ def loadings(
     return figure
 
 
-def _largest(V: Bands, chosen: list[int], top: int) -> tuple[np.ndarray, np.ndarray]:
+def _largest(V: BandReader, chosen: list[int], top: int) -> tuple[np.ndarray, np.ndarray]:
     """For each chosen component, the columns of its largest entries and their values. A tie goes to the first."""
     columns, values = np.empty((len(chosen), 0), int), np.empty((len(chosen), 0))
     for start, run in V:

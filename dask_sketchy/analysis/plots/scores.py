@@ -17,7 +17,7 @@ from dask_sketchy.analysis.plots.arguments import (
     labels_at,
 )
 from dask_sketchy.analysis.plots.views import Axis, caption, is_text
-from dask_sketchy.results.lazy import Bands, by_bands, unread
+from dask_sketchy.results.lazy import BandReader, by_bands, unread
 from dask_sketchy.results.result import Result
 from dask_sketchy.solvers.matching import positions, side_of
 from dask_sketchy.storage.axes import Axes
@@ -39,7 +39,7 @@ def scores(
 ) -> "Figure":
     """Draw each row's score on one component against its score on another. Complex scores show their real part.
 
-    With over 20,000 rows, dots that would lie under others are left out, and the title says how many remain.
+    With over 20,000 rows, dots that would lie under others are left out, and the title says so.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ def scores(
     if len(pair := chosen_components(components, result)) != 2:
         raise ValueError(f"components={components!r} is not a pair; give two, such as (0, 1).")
     name, colours = _row_labels(result, color)
-    rows, points, total = _visible(Bands(by_bands(_unweighted, U[:, pair] * result.s[pair], result.row_weights)))
+    rows, points, total = _visible(BandReader(by_bands(_unweighted, U[:, pair] * result.s[pair], result.row_weights)))
     figure = panels.canvas(figure, 5.2, 6 if colours is None else 8)
     ax = figure.subplots()
     style: dict[str, Any] = {"s": float(np.clip(2e4 / max(len(rows), 1), 3, 25)), "linewidths": 0, "rasterized": True}
@@ -67,7 +67,7 @@ def scores(
         else:
             _by_number(ax, points, name, Coordinate(("row",), labels, colours.attrs), style)
     across, up = (f"score on {component_title(result, number)}" for number in pair)
-    hidden = f"\n{len(rows):,} of {total:,} rows are drawn; the others lie under them." * (len(rows) < total)
+    hidden = f"\n{len(rows):,} dots stand for {total:,} rows." * (len(rows) < total)
     ax.set(title="Scores" + ", real part" * (U.dtype.kind == "c") + hidden, xlabel=across, ylabel=up)
     return figure
 
@@ -88,7 +88,7 @@ def likely_color(result: Result) -> str | None:
 def _distinct(coord: Coordinate, most: int) -> int:
     """How many different values a coordinate has. Counting stops once there are more than `most`."""
     found: set[Any] = set()
-    for _, run in Bands(unread(coord)):
+    for _, run in BandReader(unread(coord)):
         found.update(np.ma.compressed(run).tolist())
         if len(found) > most:
             break
@@ -134,7 +134,7 @@ def _labels_of(color: Any, rows: Axes) -> Axes | None:
     return side_of(Axes.of(labelled_source(color.copy(data=np.zeros(color.shape)))), name="color")
 
 
-def _visible(points: Bands) -> tuple[np.ndarray, np.ndarray, int]:
+def _visible(points: BandReader) -> tuple[np.ndarray, np.ndarray, int]:
     """The rows to draw, their points, and how many rows have a point.
 
     They are shuffled, so that no class hides another. Where there are many, one row at random stands for all those in
@@ -177,7 +177,7 @@ def _words(labels: np.ndarray) -> list[str]:
 def _counted(labels: Any) -> Counter[str]:
     """How often each label occurs. To bound the memory, rare ones are forgotten when there are very many."""
     counts: Counter[str] = Counter()
-    for _, run in Bands(labels):
+    for _, run in BandReader(labels):
         counts.update(_words(run))
         if len(counts) > _MOST_COUNTED:
             counts = Counter(dict(counts.most_common(_MOST_COUNTED // 10)))
