@@ -61,8 +61,11 @@ class PlanInputs:
     """The bytes to plan for: `limit`, or else what the machine can spare."""
     limit: int | None
     """The limit that the user set, if any. Only this shapes the tiles, so that results do not depend on the machine."""
-    bands: bool = False
-    """Whether a large long factor gets a pass of its own by choice. A checkpoint of release 0.1 carries on without."""
+    edition: int = 1
+    """Of the rules for planning, which a resumed run must keep to reuse its work.
+
+    Edition 2 gives a large long factor a pass of its own, and keeps to the limit on tasks in a sweep of many bands.
+    """
 
 
 @dataclass(frozen=True)

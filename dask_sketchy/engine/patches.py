@@ -58,8 +58,11 @@ def tile_blocks(matrix: Matrix, memory: int | None, least: int = 1) -> tuple[int
     return blocks_for(long, max(least, entries / (across * short.largest))), across
 
 
-def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: int = 1) -> list[Patch]:
-    """`rows` × `cols` in tiles of at most `tile` blocks; a task has `least` tiles or more, where it can."""
+def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: int = 1, ways: int = 1) -> list[Patch]:
+    """`rows` × `cols` in tiles of at most `tile` blocks; a task has `least` tiles or more, where it can.
+
+    A sweep that is cut in several calls says in how many `ways` it must share the limit on tasks.
+    """
     if not rows or not cols:
         return []
     down, across = -(-len(rows) // tile[0]), -(-len(cols) // tile[1])
@@ -71,6 +74,7 @@ def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: in
         tasks -= tasks % 2
     largest = min(settings.task_size(), DASK_TASK_BYTES if from_dask(matrix.source) else math.inf)
     tasks = max(1, tasks, min(MOST_TASKS, math.ceil(entries * matrix.dtype.itemsize / largest)))
+    tasks = min(tasks, max(1, MOST_TASKS // ways))
     # Tasks divide the long side first, so that they do not each hold all of a long factor.
     if matrix.shape[0] >= matrix.shape[1]:
         tasks_down = min(down, tasks)

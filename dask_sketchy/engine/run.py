@@ -78,7 +78,7 @@ class Run:
     @property
     def inputs(self) -> PlanInputs:
         """What to plan by. A resumed run has those of its first attempt, and so makes the same plan."""
-        return self._resumed or PlanInputs(self.seed, self._limit or self.executor.memory(), self._limit, bands=True)
+        return self._resumed or PlanInputs(self.seed, self._limit or self.executor.memory(), self._limit, edition=2)
 
     @property
     def limit(self) -> int | None:

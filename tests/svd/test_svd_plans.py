@@ -47,6 +47,11 @@ def test_decisions(shape, chunks, options, method, passes):
     assert plan.passes == pytest.approx(passes, rel=0.01)
 
 
+def test_each_of_the_three_sweeps_over_100_tb_keeps_to_the_limit_on_tasks():
+    plan = sk.plan(outline((250_000_000, 100_000), (250, 20_000)), 20, memory="8GB", out="anywhere")
+    assert 30_000 < plan.tasks <= 90_000 and plan.passes == 2
+
+
 @pytest.mark.parametrize("chunks", [(4096, 2200), (4, 2200), (518_400, 4)])
 def test_a_tall_or_wide_matrix_needs_no_tiles_in_a_seventh_of_its_size(chunks):
     for matrix in (outline(VIDEO, chunks), outline(VIDEO[::-1], chunks[::-1])):

@@ -69,7 +69,7 @@ def choose(problem: Problem) -> Method:
 def _candidates(problem: Problem) -> Iterator[Method]:
     """The methods that keep to the budget, best first."""
     whole, in_bands = _for_both_sides(problem), _with_long_factor(problem)
-    return chain(in_bands, whole) if problem.bands and is_worth_a_pass(problem) else chain(whole, in_bands)
+    return chain(in_bands, whole) if problem.edition > 1 and is_worth_a_pass(problem) else chain(whole, in_bands)
 
 
 def _with_long_factor(problem: Problem) -> Iterator[Method]:

@@ -40,7 +40,7 @@ def in_eights(count: int) -> int:
 
 @dataclass(frozen=True)
 class Problem:
-    """All that the planner and the methods go by. From `seed` to `bands`, it is the run's `PlanInputs`."""
+    """All that the planner and the methods go by. From `seed` to `edition`, it is the run's `PlanInputs`."""
 
     view: View
     dtype: np.dtype
@@ -52,7 +52,7 @@ class Problem:
     seed: int
     memory: int
     limit: int | None
-    bands: bool
+    edition: int
     first_sweeps: tuple[str, ...] = ()
     """The whole passes that come before the method's. Until they are made, the view has stand-ins for their finds."""
     fits_gaps: bool = False

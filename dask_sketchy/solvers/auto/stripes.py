@@ -124,7 +124,8 @@ class Stripes:
         tile = self.blocks * (matrix.cols.blocks // len(across)), len(across)
         least = 1 if self.are_projected else 2  # or a task would do nothing but copy
         bands = [range(matrix.rows.blocks)] if bands is None else bands
-        return [patch for band in bands for patch in cut(matrix, band, across, tile, least)]
+        ways = len(bands) if self.problem.edition > 1 else 1
+        return [patch for band in bands for patch in cut(matrix, band, across, tile, least, ways)]
 
     def sample(self, count: int) -> tuple[Bands, Bands]:
         """Draw `count` row blocks, spread over the matrix. Returns those, and the rest."""
