@@ -40,14 +40,16 @@ class Bands:
     chunk_entries: int = field(compare=False)
     """The size of a chunk of a Dask array that is joined from them."""
 
-    def put(self, name: str, band: Band, values: np.ndarray) -> np.ndarray:
-        """Take one band of the array `name`, with a row for each line. Returns what the state must keep of it."""
+    def put(self, name: str, adjacent: Kept) -> Kept:
+        """Take some adjacent bands of the array `name`, in order, as one. Returns what the state must keep of them."""
         if self.scratch is None:
-            return values
+            return adjacent
+        bands, parts = list(adjacent), list(adjacent.values())
+        band, values = range(bands[0][0], bands[-1][-1] + 1), np.concatenate(parts) if parts[1:] else parts[0]
         if len(self.side.axes) > 1:  # in the matrix's order, any run of lines is one run of bytes
             values = values[np.argsort(self.side.indices(band))]
         self.scratch.write(f"{name}-{band[0]}", np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
-        return np.empty((0, values.shape[1]), values.dtype)
+        return {band: np.empty((0, values.shape[1]), values.dtype)}
 
     def rounds(self, patches: list[Patch], size: int) -> list[list[Patch]]:
         """The patches for arrays of `size` bytes, as one sweep or several.

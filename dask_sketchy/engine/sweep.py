@@ -35,6 +35,7 @@ class Fold(Protocol[State]):
 
     A fold with a true `takes_integers` may be given integer tiles as they are stored, to convert in cache.
     One with a true `takes_sparse` is given a sparse source's tiles as they are; for any other, they are made dense.
+    One with a `finish` method has it called on the state after a task's last tile.
     """
 
     def start(self) -> State: ...
@@ -88,6 +89,8 @@ class Sweep(Generic[State]):
                 view.prepare(tile)
                 outcome.state = self.fold.add(outcome.state, tile)
                 outcome.norm = math.hypot(outcome.norm, tile.norm)  # after the fold, which may have filled gaps
+        if finish := getattr(self.fold, "finish", None):
+            finish(outcome.state)
         return outcome
 
     def merge(self, *outcomes: Outcome[State]) -> Outcome[State]:

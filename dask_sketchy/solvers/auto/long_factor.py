@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dask_sketchy.engine import archive
 from dask_sketchy.engine.bands import Bands, Kept, LongArray, Scratch, rounds_for
 from dask_sketchy.engine.cost import Cost
 from dask_sketchy.engine.patches import TILE_ENTRIES, input_bytes, largest_tile
@@ -33,6 +34,7 @@ SWEEP = "long_factor"
 ALWAYS_HELD = 2**27  # bytes along the long side that are not worth a pass to avoid
 NEVER_HELD = 2**30
 MOMENT_BYTES = 48  # for each line: its count, mean and spread, in pieces and then whole
+WORTH_A_FILE = 2**20  # bytes of bands
 COPIES_WHILE_SAVING = 4  # of a chunk: its bands, their product with T, the chunk, and its encoding
 
 
@@ -64,6 +66,8 @@ class Projected:
     G: np.ndarray
     outside: float = 0.0
     kept: dict[str, Kept] = field(default_factory=dict)
+    waiting: dict[str, Kept] = field(default_factory=dict)
+    """The bands that a running task has yet to put away."""
 
 
 @dataclass(frozen=True)
@@ -92,8 +96,15 @@ class LongFold:
             arrays |= {name: np.c_[own.mean if name == "mean" else own.deviation()] for name in self.moments}
         for name, values in arrays.items():
             values[absent] = np.nan
-            state.kept.setdefault(name, {})[tile.rows] = self.bands.put(name, tile.rows, values)
+            state.waiting.setdefault(name, {})[tile.rows] = values
+        if archive.nbytes(state.waiting) >= WORTH_A_FILE:
+            self.finish(state)
         return state
+
+    def finish(self, state: Projected) -> None:
+        while state.waiting:
+            name, adjacent = state.waiting.popitem()
+            state.kept.setdefault(name, {}).update(self.bands.put(name, adjacent))
 
     def merge(self, states: list[Projected]) -> Projected:
         kept = {name: {b: v for state in states for b, v in state.kept[name].items()} for name in states[0].kept}
