@@ -1,4 +1,4 @@
-"""Missing entries: noted tile by tile, and judged once the reading is done."""
+"""Missing entries are noted tile by tile, and are judged once the reading is done."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from dask_sketchy.storage.matrix import Matrix
 
 @dataclass(frozen=True)
 class Holes:
-    """A tile's missing entries: its empty rows and columns, and the strays that lie in neither."""
+    """A tile's missing entries: its empty rows and columns, and the `strays`, which lie in neither."""
 
     empty_rows: np.ndarray
     empty_cols: np.ndarray
@@ -41,11 +41,11 @@ class Holes:
 
     @classmethod
     def outside(cls, rows: np.ndarray, cols: np.ndarray) -> "Holes":
-        """Those of a tile that has values wherever these rows cross these columns, and nowhere else."""
+        """The holes of a tile that has values wherever these rows cross these columns, and nowhere else."""
         return cls(~(rows & cols.any()), ~(cols & rows.any()), 0, None)
 
     def counted(self) -> "Holes":
-        """With nothing for each row. The tile must hold whole rows, so that an empty one is wholly missing."""
+        """The same holes with the empty rows only counted. The tile must hold whole rows."""
         empty = self.empty_rows
         return replace(self, empty_rows=np.zeros(0, bool), absent_rows=int(empty.sum()), first_row=int(empty.argmin()))
 

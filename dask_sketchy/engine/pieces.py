@@ -15,7 +15,7 @@ LONG_RUN = 64
 
 
 def add_piece(pieces: Pieces, band: Band, values: np.ndarray) -> None:
-    """In place. `values` must be the caller's to give away."""
+    """Add in place. `values` may be kept and changed, so the caller must not use it again."""
     if band in pieces:
         pieces[band] += values
     else:
@@ -23,7 +23,7 @@ def add_piece(pieces: Pieces, band: Band, values: np.ndarray) -> None:
 
 
 def sum_pieces(terms: list[dict[Band, Term]]) -> dict[Band, Term]:
-    """The terms are left as they are."""
+    """Add the terms band by band, and leave them as they are."""
     total: dict[Band, Term] = {}
     for pieces in terms:
         for band, values in pieces.items():

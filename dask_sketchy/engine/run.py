@@ -77,7 +77,7 @@ class Run:
 
     @property
     def inputs(self) -> PlanInputs:
-        """What to plan by. A resumed run has those of its first attempt, and so makes the same plan."""
+        """The planner's inputs. A resumed run has those of its first attempt, and so makes the same plan."""
         return self._resumed or PlanInputs(self.seed, self._limit or self.executor.memory(), self._limit, edition=2)
 
     @property
@@ -86,7 +86,7 @@ class Run:
 
     @property
     def passes(self) -> float:
-        """The sweeping so far, in units of the whole matrix. Unlike `reads`, it counts work from a checkpoint."""
+        """The passes made so far. Unlike `reads`, it counts work from a checkpoint."""
         return (self._meter.done - self._totals.chunks_done) / self.matrix.total_chunks
 
     @property

@@ -29,7 +29,7 @@ class Compact:
 
     @classmethod
     def of(cls, whole: Matrix, rank: int | None, is_stored: bool) -> "Compact | None":
-        """None for several datasets, if nothing is left out, or if so little is kept that it must be refused.
+        """It is None for several datasets, if nothing is left out, or if too little is kept for the rank.
 
         If the result `is_stored` by the workers, a long side of stripes stays whole, as they must write it.
         """

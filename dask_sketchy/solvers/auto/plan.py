@@ -19,8 +19,8 @@ class Plan:
     """The method that `svd` would use and why, and what it would cost.
 
     A run makes from `fewest_passes` to `most_passes`, and stops when it meets its tolerance. `chunks`, `bytes`
-    (decoded) and `tasks` are for the fewest, or for the most if `read` was given without `tol`. A sample's draw
-    may hold smaller chunks from an edge, or take a few tasks more or fewer. `peak_memory` bounds what the run
+    (decoded) and `tasks` are for the fewest, or for the most if `read` was given without `tol`. With `read`
+    below 1, the chunks that are drawn may differ from these figures a little. `peak_memory` bounds what the run
     adds to one process, even in the most passes, with `threads` tasks at a time.
     """
 

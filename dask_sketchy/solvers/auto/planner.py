@@ -21,8 +21,8 @@ from dask_sketchy.solvers.auto.tiles import AllTiles
 from dask_sketchy.solvers.finish import Fit
 from dask_sketchy.text import format_bytes, format_shape, rounded_up
 
-ENERGY_RANK = 128  # the rank that a first attempt at `energy` is sized for,
-ENERGY_ENTRIES = 2**26  # unless its sketch of a stripe would have more entries than this
+ENERGY_RANK = 128  # the rank that a first attempt at `energy` is sized for
+ENERGY_ENTRIES = 2**26  # that rank is halved while a stripe's projection would have more entries than this
 
 
 class Method(Protocol):
@@ -85,6 +85,8 @@ def _advice_on_out(problem: Problem) -> str:
     """What would let the long factor go to storage, if that would make the run fit."""
     storing = replace(problem, stores=True, read=None)
     if not any(method.cost.memory() <= problem.memory for method in _with_long_factor(storing)):
+        if all(view.shape[0] < view.shape[1] for view in orientations(problem.view)):
+            return " Its chunks run along the long side, so that factor must be held even with out=."
         return ""
     needs = [] if problem.stores else ["pass out= (--out) with a path or URL that the workers can write to"]
     if not any(_with_long_factor(problem)):
@@ -93,6 +95,7 @@ def _advice_on_out(problem: Problem) -> str:
 
 
 def _for_both_sides(problem: Problem) -> Iterator[Method]:
+    """The methods that find all the wanted vectors themselves."""
     if problem.is_sampled and not problem.first_sweeps:
         for rank in _ranks(problem):
             yield from StripeSample.candidates(problem, rank)

@@ -1,4 +1,4 @@
-"""What the caller of `svd` asks for, checked, and what there is to do it with."""
+"""The checked arguments of `svd`, with the memory and the passes that a method may use."""
 
 import hashlib
 import math
@@ -54,7 +54,7 @@ class Problem:
     limit: int | None
     edition: int
     first_sweeps: tuple[str, ...] = ()
-    """The whole passes that come before the method's. Until they are made, the view has stand-ins for their finds."""
+    """The whole passes that come before the method's. Until then, the view has stand-ins for what they will find."""
     fits_gaps: bool = False
     judged: Judged = None
     """How many leading components must meet the tolerance, if not all. The others are spares."""
@@ -97,7 +97,7 @@ class Problem:
         return (DEFAULT_PASSES if self.read is None else min(math.floor(self.read), MOST_PASSES)) - self.passes_after
 
     def judging(self, s: np.ndarray, residual: float, size: float) -> "Problem":
-        """With any rule for `judged` applied to these values, the norm that lies beyond them, and ‖A‖_F."""
+        """If `judged` is a rule, apply it to these values, the norm that lies beyond them, and ‖A‖_F."""
         if not callable(self.judged) or not len(s) or not size:
             return self
         return replace(self, judged=self.judged((s.astype(np.float64) / size) ** 2, (residual / size) ** 2))

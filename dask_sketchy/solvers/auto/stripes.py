@@ -31,8 +31,8 @@ TINY = 2**20  # entries of a matrix whose dense SVD takes a moment
 LARGE_STRIPE = 2**25  # entries; stripes are joined up to this size
 LARGE_SUMMARY = 2**22  # entries; beyond this, merging is the main cost
 CHEAP = 2**29  # multiplications that take some milliseconds
-MOST_LISTED = 500_000  # row blocks that tasks may list one by one,
-RUNS = 256  # and beyond that, how many runs of adjacent blocks a sample has
+MOST_LISTED = 500_000  # row blocks that tasks may list one by one
+RUNS = 256  # of adjacent blocks, which make up the sample of a matrix with more blocks than that
 SAMPLE_SHARE = 1 / 8  # of the stripes, which are read first
 GRAM_ERROR = 0.02  # a value's error that would remain after one more pass, beyond which the Gram matrix is better
 SURPRISE = 0.3  # of σ_r: less than this in one stripe cannot displace a component
@@ -47,8 +47,7 @@ def is_small(problem: Problem) -> bool:
 
 
 def orientations(view: View) -> list[View]:
-    """The view and its transpose, as far as their stripes are small enough. The tall one comes first, as a rule."""
-
+    """The view and its transpose, without either whose stripes would be too large. The tall one is usually first."""
     if view.is_sparse:  # only the side that is stored in stripes will do
         return [view if (view.rows.axes == (0,)) == (view.matrix.source.sparse == "csr") else view.transposed()]
 
@@ -118,7 +117,7 @@ class Stripes:
         return self.view.sides("rows", "columns")[0]
 
     def cut(self, bands: Bands | None = None, cols: Band | None = None) -> list[Patch]:
-        """The patches for these bands of rows and this band of columns. The default for each is everything."""
+        """Cut these bands of rows and this band of columns into patches. By default, both are whole."""
         matrix = self.view.matrix
         across = range(matrix.cols.blocks) if cols is None else cols
         tile = self.blocks * (matrix.cols.blocks // len(across)), len(across)

@@ -85,7 +85,7 @@ class Summary:
     """It is None where nothing is dropped, and in work that an earlier release saved."""
 
     def resolved(self, examined: int) -> int:
-        """Merges leave the later values far too low, so none is trusted beyond those that are examined."""
+        """Merges leave the later values far too low, so only those that are examined are trusted."""
         return examined
 
     def error_sketch(self) -> np.ndarray | None:

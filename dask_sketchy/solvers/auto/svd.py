@@ -1,4 +1,4 @@
-"""`svd` and `plan`."""
+"""`svd` and `plan`: check the arguments, choose a method, run it, and finish its result."""
 
 import os
 from collections.abc import Callable
@@ -56,46 +56,55 @@ def svd(
     overwrite: bool = False,
     out_options: dict[str, Any] | None = None,
 ) -> Result:
-    """The truncated SVD, with an error figure for each component. `plan` tells what it will do.
+    """Compute a truncated SVD, with an error figure for each component.
 
-    By default it makes the passes that bring every singular value within 1%, which for most data is one. It
-    warns if it ends short of that. It runs on Dask's threads or, if there is a Client, on its cluster.
+    By default it reads the matrix until every singular value is estimated to be within 1%, which often takes one
+    pass, and warns if it falls short of that. It runs on Dask's threads or, if there is a Client, on its cluster.
+    `plan` tells what it will do.
 
     Parameters
     ----------
     source
-        A path or URL, a `Matrix` from `open_matrix`, or a NumPy, Dask, Zarr, h5py or xarray array.
-    rank, energy
-        How many components; or the share of ‖A‖²_F to keep, with as few as that takes.
+        A path or URL, a `Matrix` from `open_matrix`, or a NumPy, SciPy, Dask, Zarr, h5py, xarray or AnnData object.
+    rank
+        How many components to find. Give either this or `energy`.
+    energy
+        The share of the matrix's squared norm to keep, such as 0.99. The rank is the lowest that keeps it.
     tol
         The relative error allowed in each singular value. With neither `tol` nor `read`, it is 0.01.
     read
-        The most to read, in units of the whole array: 0.3 is 30% of the chunks, and 3 is three passes. Alone,
-        it is spent until the values stop changing. With `tol`, the run stops at whichever comes first. The
-        default is 12 passes at most.
+        The most to read, in passes: 0.3 is 30% of the chunks, and 3 is three passes. Without `tol`, it is spent until
+        the values stop changing. With `tol`, the run stops at whichever limit comes first. The default is 12.
     vectors
-        "both", "left" or "right". With `read` below 1, the shorter side's vectors alone need far less.
-    center, scale, weights
-        Subtract each column's mean, divide by its standard deviation, then multiply by its weight.
-        `weights` has one for each column, or broadcasts to the column axes. "coslat" is √cos(latitude), and
-        "poisson" divides the rows and the columns by the square roots of their sums.
+        Which singular vectors to keep: "both", "left" or "right". The shorter side's alone need less memory, and
+        with `read` below 1 they need far less reading.
+    center
+        Whether to subtract each column's mean, as PCA does.
+    scale
+        Whether to divide each column by its standard deviation.
     clip
-        Clip the scaled values to ± this, and centre them again.
+        If given, the scaled values are clipped to lie within this distance of zero, and are centred again.
+    weights
+        What to multiply each column by, after the steps above. Give one number for each column, or an array that
+        broadcasts to the column axes. "coslat" is √cos(latitude), and "poisson" divides the rows and the columns by
+        the square roots of their sums.
     row_weights
-        Multiply each row by its weight. Means and deviations count a row of weight √n as n rows.
+        What to multiply each row by. Means and deviations count a row of weight √n as n rows.
     missing
         Rows and columns that are wholly NaN are always left out. Any other NaN is an error ("raise"),
         counts as its column's mean ("mean"), or is filled in by the model as it is fitted ("fit").
-    dataset, rows
-        Which array, where a file holds several, and which of its axes form the rows, as in `open_matrix`.
+    dataset
+        Which array to use, where a file holds several, as in `open_matrix`.
+    rows
+        Which of the array's axes form the rows, as in `open_matrix`.
     seed
         Equal seeds and plans give equal results, to rounding. `result.seed` is the one that was used.
     dtype
-        The precision to compute in. By default it is single for data that single precision holds.
+        The precision to compute in. The default is single precision if that holds the data exactly, or else double.
     memory
-        What one process may use, in bytes or as a string such as "2GB". By default, what it has.
+        What one process may use, in bytes or as a string such as "2GB". The default is the memory that is free.
     progress
-        Whether to show a bar, or a function of (chunks read, chunks planned).
+        Whether to show a bar, or a function that is called with the chunks read and the chunks planned.
     checkpoint
         A folder in which to keep finished work, so that the same call can carry on after a crash.
     out
@@ -135,7 +144,7 @@ def plan(
     overwrite: bool = False,
     out_options: dict[str, Any] | None = None,
 ) -> Plan:
-    """What `svd` would do with the same arguments, and what it would cost. It reads no data."""
+    """Tell what `svd` would do with the same arguments, and what it would cost. It reads and writes no data."""
     given = locals() | {"seed": 0 if seed is None else seed, "checkpoint": None}
     run, preparation, _, _ = _set_up(open_matrix(source, dataset, rows), given)
     problem = replace(Problem.of(run, preparation), stores=out is not None)
