@@ -8,7 +8,7 @@ import numpy as np
 from dask_sketchy.engine.patches import Patch
 
 SLACK = 2**26  # bytes of BLAS workspace and freed memory that a large run does not get back
-KEPT_STRIPES = "sparse stripes that are kept between passes"  # a run keeps them if its cost holds this
+KEPT_STRIPES = "sparse stripes that are kept between passes"  # A run keeps them if its cost lists this use.
 
 Uses = Mapping[str, float]
 
@@ -28,7 +28,7 @@ class Cost:
     def of_entries(
         cls, sweeps: dict[str, list[Patch]], held: Uses, per_task: Uses, dtype: np.dtype, reading: int
     ) -> "Cost":
-        """From uses that are counted in entries of `dtype`, and the bytes that a task needs for reading."""
+        """Make a cost from uses that are counted in entries of `dtype`. `reading` is one task's bytes for reading."""
         held, per_task = ({use: count * dtype.itemsize for use, count in uses.items()} for uses in (held, per_task))
         return cls(sweeps, held, {**per_task, "reading a tile": reading})
 

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import operator
 import uuid
 from collections.abc import Callable, Mapping
@@ -46,11 +47,11 @@ class Graph:
     """The key of each patch's task."""
     root: Any
     milestones: dict[Any, int]
-    """One level of the tree, by which to tell progress: how many chunks each of its tasks accounts for."""
+    """Progress is counted at one level of the tree. This has the number of chunks behind each of its tasks."""
 
 
 def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] | None = None) -> Graph:
-    """The graph, under keys that no other run has. `sent` has the key of each chunk that was sent ahead."""
+    """Build the graph, with keys that no other run has. `sent` has the key of each chunk that was sent ahead."""
     name, matrix, token = work.sweep.name, work.sweep.matrix, uuid.uuid4().hex
     tasks: dict[Any, Any] = {}
     source, blocks = matrix.source, None
@@ -85,7 +86,7 @@ def build_graph(work: Work, patches: list[Patch], sent: Mapping[Position, Any] |
 
 
 def _merge_pairs(tasks: dict[Any, Any], level: dict[Any, int], shared: TaskRef, prefix: str) -> dict[Any, int]:
-    """The next level. The tree is fixed, so sums are taken in one order however the tasks are scheduled."""
+    """Add the next level of the tree. The tree is fixed, so the order of the sums never depends on the scheduling."""
     keys, above = list(level), {}
     for left, right in zip(keys[::2], keys[1::2], strict=False):
         key = (prefix, len(tasks))
@@ -105,7 +106,7 @@ def box_of(matrix: Matrix, at: Position) -> Box:
 
 
 def _after_totals(tasks: dict[Any, Any], work: Work, shared: TaskRef, key: str) -> TaskRef:
-    """The shared part with the row totals that its matrix lacks, from sweeps that join the graph."""
+    """Add the sweeps that find any row totals which the matrix lacks, and return the shared part that has them."""
     roots = []
     for found in totals_sweeps(work.sweep.matrix, settings.memory_limit(None)):
         graph = build_graph(replace(work, sweep=found.sweep, saved=None), found.patches)
@@ -127,7 +128,7 @@ def _on(work: Work, matrix: Matrix) -> Work:
 
 @dataclass(frozen=True)
 class _Recipes:
-    """For each block of a patch, a node that gives it from the values of `inputs`. Dask does not look inside."""
+    """Each node gives one block from the values of `inputs`. In this wrapper, Dask does not run the nodes itself."""
 
     nodes: dict[Block, Any]
     inputs: list[Any]
@@ -153,7 +154,9 @@ def _reads_storage(block: Any) -> bool:
 def _made_apart(tasks: dict[Any, Any], blocks: dict[Block, Any], readers: int, prefix: str) -> dict[Block, Any]:
     """Add tasks that make the blocks which a leaf would have made itself, and return what the leaf then needs."""
     own, needed = [at for at, block in blocks.items() if isinstance(block, Task)], dict(blocks)
-    size = max(1, len(own) // (TASKS_PER_READER * readers))
+    # Dask gives a worker more tasks than it has threads, so two or three rounds of tasks would end a round late.
+    share = max(1, math.ceil(len(own) / readers))
+    size = share if share <= TASKS_PER_READER // 2 else max(1, share // TASKS_PER_READER)
     for start in range(0, len(own), size):
         key, recipes = (prefix, len(tasks)), _Recipes.of({at: blocks[at] for at in own[start : start + size]})
         tasks[key] = Task(key, _make_blocks, recipes, *map(TaskRef, recipes.inputs), **_SOURCE_OF_DATA)
@@ -214,7 +217,7 @@ def _dask_blocks(matrix: Matrix, patches: list[Patch]) -> tuple[dict[Any, Any], 
 
 
 def _own_task(graph: dict[Any, Any], key: Any) -> Any:
-    """The task behind a key, if it needs constants only; otherwise the key."""
+    """Return the task behind a key if it depends on constants alone, and otherwise return the key."""
     node = graph.get(key)  # a persisted block is on the cluster, and not in the graph
     if isinstance(node, Alias) and node.target != key:
         node = graph.get(node.target)

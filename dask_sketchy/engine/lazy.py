@@ -50,7 +50,7 @@ def lazy_arrays(
 
 
 def row_groups(matrix: Matrix, tile: tuple[int, int]) -> tuple[list[list[Patch]], tuple[int, ...]]:
-    """One pass as groups of patches, each of which covers a run of adjacent rows, and the heights of those runs."""
+    """Cut one pass into groups of patches that each cover adjacent rows, and give each group's number of rows."""
     step = matrix.rows.blocks // matrix.rows.grid[0]  # the rows of one chunk of the first row axis are adjacent
     starts = sorted({patch.rows[0] // step * step for patch in cut_all(matrix, tile)})
     slabs = [range(start, stop) for start, stop in pairwise([*starts, matrix.rows.blocks])]

@@ -13,7 +13,7 @@ from dask_sketchy.storage.views.base import from_dask
 TILE_ENTRIES = 2**22  # enough to hide Python's overhead, and few enough to stay in the last cache
 SMALLEST_TASK = 2**18  # entries
 TASKS_WANTED = 16
-LARGE_TASK = 2**25  # entries; at this size, more tasks cost nothing and can occupy more cores
+LARGE_TASK = 2**25  # entries; a task of this size takes so long that its overhead does not matter
 TASKS_FOR_MANY_CORES = 1024
 MOST_TASKS = 30_000
 DASK_TASK_BYTES = 2**26  # a task holds all the blocks of a Dask array that it reads at once
@@ -48,7 +48,7 @@ def tile_entries(matrix: Matrix, memory: int | None) -> int:
 
 
 def tile_blocks(matrix: Matrix, memory: int | None, least: int = 1) -> tuple[int, int]:
-    """Blocks down and across a tile that spans the short side if it can, with `least` lines each way."""
+    """The number of blocks down and across a tile. It spans the short side if it can, and has `least` lines or more."""
     if matrix.source.sparse:  # its stripes are cut by their stored values, and are tiles as they stand
         return 1, 1
     if matrix.shape[0] < matrix.shape[1]:
@@ -59,7 +59,7 @@ def tile_blocks(matrix: Matrix, memory: int | None, least: int = 1) -> tuple[int
 
 
 def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: int = 1, ways: int = 1) -> list[Patch]:
-    """`rows` × `cols` in tiles of at most `tile` blocks; a task has `least` tiles or more, where it can.
+    """Cut `rows` × `cols` into patches. A tile has at most `tile` blocks, and a patch has `least` tiles if it can.
 
     A sweep that is cut in several calls says in how many `ways` it must share the limit on tasks.
     """
@@ -89,7 +89,7 @@ def cut(matrix: Matrix, rows: Band, cols: Band, tile: tuple[int, int], least: in
 
 
 def cut_all(matrix: Matrix, tile: tuple[int, int], least: int = 1) -> list[Patch]:
-    """One pass."""
+    """The patches of one pass over the whole matrix."""
     return cut(matrix, range(matrix.rows.blocks), range(matrix.cols.blocks), tile, least)
 
 
@@ -101,6 +101,6 @@ def largest_tile(matrix: Matrix, patches: list[Patch]) -> tuple[int, int]:
 
 
 def input_bytes(matrix: Matrix, patches: list[Patch]) -> int:
-    """The most that a task is handed as dependencies, which only a Dask array's blocks are."""
+    """The most bytes that a task receives as dependencies. Only the blocks of a Dask array arrive in that way."""
     chunks = max(patch.chunks for patch in patches) if from_dask(matrix.source) else 0
     return 0 if matrix.source.sparse else chunks * math.prod(matrix.chunks) * matrix.dtype.itemsize

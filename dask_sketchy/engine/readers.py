@@ -24,7 +24,7 @@ from dask_sketchy.storage.source import Box, Reader
 from dask_sketchy.storage.views.base import bases, from_dask
 
 BUSY_ENOUGH = 0.8  # the share of the threads that a sweep's patches must occupy, on average
-CHUNKS_PER_READER = 3  # A reader holds a chunk as it is stored, as it is decoded, and as it is handed over.
+CHUNKS_PER_READER = 4  # A reader holds one chunk as it is stored, one as it is decoded, and two that are ready.
 QUICK_READ = 1e-3  # seconds; a read that is quicker than this does not repay its handover between threads
 
 Opener = Callable[[], AbstractContextManager[Reader]]
@@ -95,8 +95,8 @@ class _ReadAhead:
         self._slow_minus_quick = 0
 
     def read(self, box: Box, out: np.ndarray | None) -> np.ndarray:
-        if self._slow_minus_quick >= 0:
-            for coming in islice(self._boxes, self._count - len(self._pending)):
+        if self._slow_minus_quick >= 0:  # Each thread has a second read waiting, for while the task folds a tile.
+            for coming in islice(self._boxes, 2 * self._count - len(self._pending)):
                 self._pending.append((coming, self.pool.submit(self._read_to_keep, coming)))
         if not self._pending:
             next(self._boxes, None)

@@ -1,4 +1,4 @@
-"""Memory that is used again and again: fresh pages cost as much as decoding into them."""
+"""Buffers that are reused, because faulting in fresh pages takes as long as decoding a chunk into them."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Buffer:
-    """Each array that it gives takes the place of the last."""
+    """Memory for one array at a time. Each array that it gives overwrites the one before."""
 
     def __init__(self) -> None:
         self._bytes = np.empty(0, np.uint8)
@@ -33,7 +33,7 @@ _on_loan: ContextVar[list[Buffer]] = ContextVar("buffers")
 
 
 class BufferPool:
-    """The buffers that finished tasks leave to later ones in the same process. They go when this object does."""
+    """The buffers that finished tasks leave to later ones in the same process. They are freed with this object."""
 
     def __init__(self) -> None:
         self._sets: list[list[Buffer]] = []

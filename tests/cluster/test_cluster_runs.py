@@ -2,6 +2,7 @@
 
 import errno
 import pickle
+import platform
 import threading
 import warnings
 from contextlib import contextmanager
@@ -135,6 +136,21 @@ def test_a_large_basis_reaches_each_worker_once(client, store):
         warnings.simplefilter("error", UserWarning)
         copies = set(sweep(store, fold_class(copy_in_use)(np.ones(4_000_000))))
     assert len(copies) == len({pid for pid, _ in copies})
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+def test_a_worker_reuses_freed_memory_in_a_task_and_returns_it_afterwards(client, store):
+    def is_kept(_):
+        import psutil
+
+        array = np.ones(2**24, np.uint8)
+        before = psutil.Process().memory_info().rss
+        del array
+        return before - psutil.Process().memory_info().rss < 2**23
+
+    with Run(sk.open_matrix(store), {"method": "test"}) as run:
+        assert run.sweep("heap", fold_class(is_kept)(), [Patch(range(1), range(1))]).state == [True]
+    assert not any(client.submit(is_kept, None, workers=[one], pure=False).result() for one in client.nthreads())
 
 
 def test_progress_is_whole_when_it_is_told_by_merges(client, store, expected, monkeypatch):

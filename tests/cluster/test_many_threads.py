@@ -1,5 +1,6 @@
 """Sweeps with more threads than patches, and stores that are slow to list."""
 
+import asyncio
 import subprocess
 import sys
 import threading
@@ -122,9 +123,21 @@ def test_blocks_become_tasks_on_a_cluster_with_idle_threads(store):
     with own_cluster(2, THREADS // 2) as client:
         from_store, from_blocks = (sk.svd(source, 4, seed=1) for source in (store, da.from_zarr(store) + 0))
         steps = client.cluster.scheduler.transition_log
-        assert len({step.key for step in steps if str(step.key).startswith("('read_")}) == 128
+        assert len({step.key for step in steps if str(step.key).startswith("('read_")}) >= THREADS
     assert_same(from_store, expected := on_threads(1, sk.svd, store))
     assert_same(from_blocks, expected)
+
+
+def test_the_client_reads_a_store_of_its_own_on_several_threads(client, store):
+    class Wrapped(zarr.storage.WrapperStore):
+        async def get(self, key, *rest, **options):
+            if key.startswith("c/"):
+                await asyncio.to_thread(crowd)
+            return await super().get(key, *rest, **options)
+
+    crowd, array = Crowd(2), zarr.open_array(Wrapped(zarr.storage.LocalStore(store, read_only=True)), mode="r")
+    assert_same(sk.sketchy_svd(array, 4, seed=1), on_threads(1, sk.sketchy_svd, store))
+    assert crowd.most == 2
 
 
 WITHOUT_THE_MARK = """

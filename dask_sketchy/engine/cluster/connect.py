@@ -48,7 +48,7 @@ def connect(address_or_file: str | os.PathLike[str]) -> Client:
 
 
 def target(address_or_file: str | os.PathLike[str]) -> ClusterFile:
-    """An address is short for a file that names `Client`."""
+    """Read a cluster file. An address stands for a file that names `Client` with that address."""
     if not isinstance(address_or_file, str | os.PathLike):
         raise TypeError(f"Cannot connect to {address_or_file!r}; give a scheduler's address or a cluster file.")
     if isinstance(address_or_file, str) and _ADDRESS.fullmatch(address_or_file):
@@ -147,7 +147,7 @@ def _on_loopback(scheduler: dict[str, Any]) -> dict[str, Any]:
 
 
 def _worker_network(scheduler: dict[str, Any], interface: str | None) -> dict[str, str]:
-    """So do a worker and its own HTTP server, even when the scheduler is on loopback."""
+    """By default, a worker and its HTTP server listen on every interface, even if the scheduler is on loopback."""
     local = not interface and scheduler.get("host") in (LOOPBACK, "localhost")
     return {"dashboard_address": f"{LOOPBACK}:0"} | ({"host": LOOPBACK} if local else {})
 

@@ -1,21 +1,23 @@
 """Running sweeps on a Client's cluster."""
 
 import concurrent.futures
+import math
 import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import dask.base
 import dask.config
+import dask.system
 import numpy as np
 from dask.task_spec import Task, TaskRef
-from distributed import Client, Future, KilledWorker, worker_client
+from distributed import Client, Future, KilledWorker, LocalCluster, worker_client
 
 from dask_sketchy.engine import settings
 from dask_sketchy.engine.cluster import preflight
@@ -23,11 +25,13 @@ from dask_sketchy.engine.cluster.worker import Guard, Needs, RunningTask
 from dask_sketchy.engine.graph import Graph, Position, box_of, build_graph, positions, without_dask
 from dask_sketchy.engine.limits import free_memory
 from dask_sketchy.engine.patches import Patch
-from dask_sketchy.engine.readers import Threading
+from dask_sketchy.engine.readers import Threading, reading_ahead
 from dask_sketchy.engine.tasks import Done, Work
+from dask_sketchy.storage.formats.held import HeldSource
 from dask_sketchy.storage.matrix import Matrix
-from dask_sketchy.storage.source import Source
-from dask_sketchy.storage.views.base import Viewed, from_memory
+from dask_sketchy.storage.reading import READ_AHEAD_BYTES
+from dask_sketchy.storage.source import Box, Reader, Source
+from dask_sketchy.storage.views.base import Viewed, bases, from_memory
 
 T = TypeVar("T")
 
@@ -41,8 +45,6 @@ def active_client() -> Client | None:
 
 
 class Cluster:
-    cores = 1  # this process may be on a login node, or a worker with other tasks
-
     def __init__(self, client: Client) -> None:
         self.client = client
         self._survey()
@@ -53,6 +55,12 @@ class Cluster:
         self._job = RunningTask.here()
         self._stack = ExitStack()
 
+    @property
+    def cores(self) -> int:
+        """Local workers are idle between sweeps. Any other client may be on a login node, or in a busy worker."""
+        threads = sum(worker["nthreads"] for worker in self.workers.values())
+        return max(1, min(threads, dask.system.CPU_COUNT)) if _is_local(self.client) else 1
+
     def threading(self) -> Threading:
         workers = preflight.workers_of(self.client).values()
         return Threading(self.threads, sum(min(worker["nthreads"], self.threads) for worker in workers) or 1)
@@ -62,7 +70,7 @@ class Cluster:
         return min([self._free, *limits])  # above 60% of its limit, a worker spills
 
     def prepare(self, source: Source, checkpoint: Path | None) -> None:
-        if self._job:  # give up this thread's place, which may be the only one that the cluster has
+        if self._job:  # A job gives up its worker's thread, which may be the only one that the cluster has.
             self._stack.enter_context(worker_client())
         self._await_worker()
         self._needs = Needs.of(_opened_by_workers(source), checkpoint)
@@ -75,10 +83,8 @@ class Cluster:
     def graph(self, work: Work, patches: list[Patch]) -> Graph:
         matrix = work.sweep.matrix
         at_once = self.threads if self.threads < self._most_threads else None
-        needs = replace(
-            self._needs or Needs.of(_opened_by_workers(matrix.source)), source=None
-        )  # each task opens that anyway
-        work = replace(work, guard=Guard(needs, at_once))
+        needs = self._needs or Needs.of(_opened_by_workers(matrix.source))
+        work = replace(work, guard=Guard(replace(needs, source=None), at_once))  # Each task opens the source anyway.
         if not from_memory(matrix.source):
             return build_graph(work, patches)
         self._send(matrix, patches)
@@ -87,7 +93,7 @@ class Cluster:
         return graph
 
     def run(self, work: Work, patches: list[Patch], advance: Callable[[int], None]) -> Done:
-        """Dask recomputes what a dead worker held, bar the chunks that came from here: those are sent again."""
+        """Dask recomputes what a dead worker held, except for chunks that were sent from here. We send those again."""
         reported = 0
         for _ in range(dask.config.get("distributed.scheduler.allowed-failures") + 1):
             try:
@@ -125,15 +131,26 @@ class Cluster:
         source = matrix.source
         if source is not self._sent_from:  # the row totals are swept from an earlier step of the view
             self._sent, self._sent_from = {}, source
-        with source.open() as read:
-            for patch in patches:
-                if new := [at for at in positions(matrix, patch) if at not in self._sent]:
-                    chunks = [_to_send(source, read(box_of(matrix, at), None)) for at in new]
-                    futures = self.client.scatter(chunks, hash=False, timeout=settings.seconds("worker-timeout"))
-                    self._sent.update(zip(new, futures, strict=True))
+        batches, known = [], set(self._sent)
+        for patch in patches:
+            batches.append(new := [at for at in positions(matrix, patch) if at not in known])
+            known.update(new)
+        with self._reader(matrix, [box_of(matrix, at) for new in batches for at in new]) as read:
+            for new in filter(None, batches):
+                chunks = [_to_send(source, read(box_of(matrix, at), None)) for at in new]
+                futures = self.client.scatter(chunks, hash=False, timeout=settings.seconds("worker-timeout"))
+                self._sent.update(zip(new, futures, strict=True))
+
+    def _reader(self, matrix: Matrix, boxes: list[Box]) -> AbstractContextManager[Reader]:
+        """An array that only its own library can read may lie in a slow store, so several threads read it."""
+        if not all(isinstance(base, HeldSource) for base in bases(matrix.source)):
+            return matrix.source.open()
+        chunk_bytes = math.prod(matrix.chunks) * matrix.dtype.itemsize
+        count = max(1, min(self.threading().in_all, READ_AHEAD_BYTES // chunk_bytes))
+        return reading_ahead(matrix.source.open, iter(boxes), matrix.dtype, count)
 
     def _forget_lost(self) -> bool:
-        """Whether a worker has gone, and with it perhaps some of the chunks that were sent."""
+        """Forget the sent chunks that no worker holds any more, and return whether any may have been lost."""
         before = self.workers.keys()
         self.workers = preflight.workers_of(self.client)
         if not self._sent:
@@ -144,7 +161,7 @@ class Cluster:
 
 
 class _Submission:
-    """A graph on the cluster. Leaving the block cancels whatever is left of it."""
+    """A graph that runs on the cluster. Leaving the `with` block cancels its remaining tasks."""
 
     def __init__(self, client: Client, graph: Graph, job: RunningTask | None) -> None:
         self._client, self._job = client, job
@@ -166,7 +183,7 @@ class _Submission:
             future.release()
 
     def progress(self) -> Iterator[int]:
-        """The chunks done so far, each time that grows. It ends when all is done, or something has failed."""
+        """Yield the number of chunks done so far after each milestone, and raise the error of a task that fails."""
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         for future in self._pending:
             future.add_done_callback(finished.put)
@@ -177,19 +194,22 @@ class _Submission:
                 future.result()
             chunks += self._pending.pop(future)
             if future is not self._root:
-                future.release()  # or a receipt that is lost with its worker has its reading done again
+                future.release()  # Otherwise Dask would read a patch again to remake a lost receipt.
             yield chunks
 
     def result(self) -> Done:
         """The root's worker may die before the answer is fetched, and Dask would wait for another without end."""
         fetcher = ThreadPoolExecutor(1, "sketchy-fetch")
         finished: queue.SimpleQueue[concurrent.futures.Future[Done]] = queue.SimpleQueue()
-        fetcher.submit(self._root.result).add_done_callback(finished.put)
+        # Local workers can surely be reached from here, which spares the answer its way through the scheduler.
+        fetcher.submit(self._client.gather, self._root, direct=_is_local(self._client) or None).add_done_callback(
+            finished.put
+        )
         fetcher.shutdown(wait=False)  # releasing the root ends a fetch that is still waiting
         return self._next(finished).result()
 
     def _next(self, finished: "queue.SimpleQueue[T]") -> T:
-        """It waits only while the cluster has a worker, or has had one lately."""
+        """Wait for the next item, unless the job is cancelled or the cluster has had no worker for too long."""
         patience, seen = settings.seconds("worker-timeout"), time.monotonic()
         while not (self._job and self._job.is_set()):
             with suppress(queue.Empty):
@@ -201,8 +221,12 @@ class _Submission:
         raise CancelledError("The job was cancelled.")
 
 
+def _is_local(client: Client) -> bool:
+    return isinstance(client.cluster, LocalCluster)
+
+
 def _opened_by_workers(source: Source) -> Source | None:
-    """As much of a source as the workers open for themselves."""
+    """The part of a source that the workers open for themselves, if there is any."""
     return None if from_memory(source) else without_dask(source)
 
 
@@ -225,6 +249,6 @@ def _receipt(done: Done) -> None:
 
 def _workers_died(work: Work) -> RuntimeError:
     return RuntimeError(
-        f"Workers keep dying while they read {work.sweep.matrix.name}, most likely for want of memory. "
+        f"Workers keep dying while they read {work.sweep.matrix.name}, most likely because they run out of memory. "
         "Lower `memory` or the rank, or give the workers more; their logs have the cause."
     )

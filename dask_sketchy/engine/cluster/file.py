@@ -149,7 +149,7 @@ class ClusterFile:
 
 
 class _Loader(yaml.SafeLoader):
-    """Plain data, without two traps of YAML: a repeated key that wins silently, and 1:30:00 as 5400."""
+    """Loads plain data. Unlike YAML's own loader, it refuses a repeated key, and does not read 1:30:00 as 5400."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()

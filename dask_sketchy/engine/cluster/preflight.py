@@ -1,4 +1,4 @@
-"""The check before a run: a cluster that cannot do the work says why, before any is sent."""
+"""Checking a cluster before a run, so that one which cannot do the work says why before any work is sent."""
 
 import asyncio
 import os
@@ -25,7 +25,7 @@ def workers_of(client: Client, most: int = -1) -> dict[str, dict[str, Any]]:
 
 
 def wait_for_worker(client: Client) -> None:
-    """It waits on a task, which is also what makes an adaptive cluster start a worker."""
+    """Wait on a trivial task, since only a task makes an adaptive cluster start a worker."""
     seconds, probe = settings.seconds("worker-timeout"), client.submit(os.getpid, key=f"wake-{uuid.uuid4().hex}")
     try:
         probe.result(timeout=seconds)

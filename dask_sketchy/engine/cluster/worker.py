@@ -1,4 +1,4 @@
-"""What a Dask worker must have before it is trusted with a task, and how it conducts one."""
+"""What a Dask worker must have before it runs one of our tasks, and the settings under which it runs one."""
 
 import io
 import os
@@ -14,6 +14,7 @@ from typing import Any
 import cloudpickle
 from distributed import Reschedule, Worker, get_worker
 
+from dask_sketchy.engine.cluster.heap import heap
 from dask_sketchy.engine.sweep import this_thread
 from dask_sketchy.linalg.threads import one_thread
 from dask_sketchy.storage.formats.location import LocalPath
@@ -24,7 +25,7 @@ from dask_sketchy.version import __version__
 
 
 class Unfit(Exception):
-    """What a machine lacks, as a sentence without its subject, and the kind of error that the user should get."""
+    """A machine lacks something. `fault` is a sentence without its subject, and `kind` is the user's error type."""
 
     def __init__(self, fault: str, kind: type[Exception] = RuntimeError) -> None:
         super().__init__(fault, kind)
@@ -36,7 +37,7 @@ class Unfit(Exception):
 
 @dataclass(frozen=True)
 class Needs:
-    """This release, and these paths looking as they do to the client.
+    """A machine needs this release of the package, and each of these paths must look as it does to the client.
 
     To a Zarr reader an absent chunk is a chunk of fill values, so a worker without the store would not fail.
     """
@@ -44,7 +45,7 @@ class Needs:
     version: str
     paths: dict[str, int | None]
     source: bytes | None = None
-    """Pickled, so that a worker with another release can say so before it stumbles on the contents."""
+    """The source is pickled, so that a worker with another release can say so before it fails to load it."""
 
     @classmethod
     def of(cls, source: Source | None = None, folder: Path | None = None) -> "Needs":
@@ -89,7 +90,7 @@ class _PathFinder(cloudpickle.Pickler):
 
 
 def _look(path: str) -> int | None:
-    """A file's size, or -1 for a folder. None if it is unreadable, or is empty as a bare mount point is."""
+    """Return a file's size, or -1 for a folder. Return None if it is unreadable, or empty like a bare mount point."""
     try:
         if Path(path).is_dir():
             with os.scandir(path) as entries:
@@ -118,15 +119,15 @@ class Guard:
         this_thread.stop = task
         try:
             # Dask's nanny asks for one thread, but the environment can overrule it, and there may be no nanny.
-            with self._slots, one_thread(None):
+            with self._slots, one_thread(None), heap.reused():
                 yield
         except CancelledError:
-            raise Reschedule from None  # no failure: the scheduler may have changed its mind meanwhile
+            raise Reschedule from None  # This is no failure, and the scheduler may want the task again by now.
         finally:
             del this_thread.stop
 
     def _admit(self, worker: Worker) -> None:
-        """The worker may have joined since the check before the run."""
+        """Check the worker once, since it may have joined after the check before the run."""
         if not self._checked:
             try:
                 self._needs.check()

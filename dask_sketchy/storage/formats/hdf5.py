@@ -86,7 +86,7 @@ class Hdf5Catalog(Catalog):
     ) -> Source:
         scales = _dimension_scales(dataset, attributes)
         netcdf = "_NCProperties" in dataset.file.attrs or any("_Netcdf4Dimid" in s.attrs for s in scales)
-        # Files from before those marks still have netCDF's fill value.
+        # Older netCDF files lack those marks, but still have netCDF's fill value.
         netcdf |= dataset.dtype.str[1:] in cf.DEFAULT_FILLS and bool(scales) and _has_default_fill(dataset)
         shape = tuple(map(_dimension_length, scales, dataset.shape)) if netcdf and scales else None
         stored = hdf5_source(location, self.label(name), key, dataset, shape)
@@ -171,7 +171,7 @@ def dimension_names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
 
 
 def _dimension_scales(dataset: h5py.Dataset, attributes: dict[str, Any]) -> list[h5py.Dataset]:
-    """A dataset for each axis, or none at all. A coordinate variable is its own."""
+    """Find the dimension scale of every axis, or of none. A coordinate variable is its own scale."""
     if str(attributes.get("CLASS")) == "DIMENSION_SCALE":
         return [dataset] if dataset.ndim == 1 else []
     try:
@@ -184,7 +184,7 @@ def _dimension_scales(dataset: h5py.Dataset, attributes: dict[str, Any]) -> list
 
 
 def _referred(holder: h5py.Dataset, reference: object) -> h5py.Dataset | None:
-    """Copying or deleting one dataset leaves references dangling."""
+    """A reference may dangle, if a dataset has been copied or deleted."""
     with suppress(*UNUSABLE):
         if isinstance(reference, h5py.Reference) and isinstance(found := holder.file[reference], h5py.Dataset):
             return found

@@ -17,12 +17,12 @@ from dask_sketchy.text import printable
 UNUSABLE = (LookupError, OSError, RuntimeError, TypeError, ValueError)
 """What h5py raises for an object, a link or an attribute that it cannot make sense of."""
 MOST_SOFT_LINKS = 16
-"""HDF5 follows no more than these in one path."""
+"""HDF5 follows at most this many links in one path."""
 
 
 @contextmanager
 def open_hdf5(location: Location, *, ours: bool = False) -> Iterator[h5py.File]:
-    """The file, read-only. With `ours`, the caller has it open for writing, so its lock is no warning."""
+    """The file, read-only. With `ours`, the caller has it open for writing, so a lock on it is expected."""
     with ExitStack() as stack:
         if isinstance(location, LocalPath):
             yield stack.enter_context(_open_path(location.path, ours))
@@ -96,7 +96,7 @@ def filters_of(dataset: h5py.Dataset) -> list[int]:
 
 
 def load_filters(name: str, dataset: h5py.Dataset) -> None:
-    """Register the filters that a dataset needs. Each process must, or HDF5 blames a missing folder."""
+    """Register the filters that a dataset needs. Without them, HDF5 fails with an error about a missing folder."""
     if dataset.is_virtual:
         with suppress(ImportError):
             import_module("hdf5plugin")

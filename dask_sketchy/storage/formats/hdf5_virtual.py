@@ -1,4 +1,4 @@
-"""The files behind a virtual HDF5 dataset. Where one is absent, HDF5 gives the fill value and no word."""
+"""The files behind a virtual HDF5 dataset. Where one is absent, HDF5 silently gives the fill value."""
 
 import os
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Member:
 
 
 def members_of(dataset: h5py.Dataset, path: str, most: int | None = None) -> list[Member]:
-    """The sources of a virtual dataset in the file at `path`, but for patterns, which end where files do."""
+    """The sources of a virtual dataset in the file at `path`. Patterns are left out, as they match only what exists."""
     properties = dataset.id.get_create_plist()
     count = properties.get_virtual_count()
     named = ((properties.get_virtual_filename(i), properties.get_virtual_dsetname(i)) for i in range(count)[:most])
@@ -43,7 +43,7 @@ def absent_note(name: str, members: list[Member], fill: object) -> list[str]:
 
 
 def _member(filename: str, key: str, holder: Path) -> Member:
-    """Look where HDF5 does, and in its order."""
+    """Look for a source's file in the places where HDF5 looks, and in the same order."""
     given = holder if filename == "." else Path(filename.replace("%%", "%"))
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(holder.parent)).split(os.pathsep)
     relative = given.name if given.is_absolute() else given

@@ -171,7 +171,7 @@ class ZarrCatalog(Catalog):
 
 
 def dimension_names(array: Node, image: dict[str, Any] | None = None) -> tuple[str, ...] | None:
-    with suppress(LookupError, TypeError):  # names that are no list of strings label nothing
+    with suppress(LookupError, TypeError):  # Anything but a list of strings is ignored.
         names = array.metadata.get("dimension_names") or array.attributes.get("_ARRAY_DIMENSIONS")
         names = names or [axis["name"] if isinstance(axis, dict) else axis for axis in (image or {}).get("axes", ())]
         if len(set(names)) == len(names) == len(array.metadata["shape"]) and set(map(type, names)) <= {str}:
