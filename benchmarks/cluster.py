@@ -19,7 +19,7 @@ from distributed.protocol import pickle
 import dask_sketchy as sk
 from benchmarks.data import CASES
 from benchmarks.measure import _peak_memory
-from dask_sketchy.engine.cluster.executor import Cluster, receipts_for
+from dask_sketchy.engine.cluster.executor import Cluster, receipts_for, unhashed
 from dask_sketchy.engine.run import Run
 from dask_sketchy.engine.sweep import Sweep
 from dask_sketchy.engine.tasks import Work
@@ -79,7 +79,7 @@ def planning(shape=(25_000_000, 100_000), chunks=(500, 500), rank=10) -> None:
         tasks = graph.tasks | receipts_for(graph)
         size = len(pickle.dumps(tasks))
         seconds, peak = time.process_time() - start, _peak_memory()
-        root = client.get(tasks, graph.root, sync=False)
+        root = client.get(unhashed(tasks), graph.root, sync=False)
         while root.key not in client.cluster.scheduler.tasks:
             time.sleep(0.1)
         taking_in = time.process_time() - start - seconds

@@ -16,6 +16,7 @@ import dask.base
 import dask.config
 import dask.system
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker, LocalCluster, worker_client
 
@@ -169,9 +170,9 @@ class _Submission:
         # data would, and reaches each worker once; unlike scattered data, it outlives every worker. It goes
         # alone, so that Dask's warning about large graphs is waived for nothing else.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            shared = client.get({graph.shared: graph.tasks.pop(graph.shared)}, graph.shared, sync=False)
+            shared = client.get(unhashed({graph.shared: graph.tasks.pop(graph.shared)}), graph.shared, sync=False)
         tasks = graph.tasks | (receipts := receipts_for(graph))
-        self._root, *futures = client.get(tasks, [graph.root, *receipts], sync=False)
+        self._root, *futures = client.get(unhashed(tasks), [graph.root, *receipts], sync=False)
         shared.release()
         self._pending = dict(zip(futures, graph.milestones.values(), strict=True)) | {self._root: 0}
 
@@ -235,6 +236,11 @@ def _to_send(source: Source, chunk: Any) -> Any:
         return chunk
     # A view may read a file too, and that reader may use its buffer again.
     return np.array(chunk, source.dtype, order="C", copy=isinstance(source, Viewed) or None)
+
+
+def unhashed(tasks: dict[Any, Any]) -> HighLevelGraph:
+    """A Client hashes every task of a plain dict, with its arrays, and the workers would wait for that."""
+    return HighLevelGraph({"sweep": tasks}, {"sweep": set()})
 
 
 def receipts_for(graph: Graph) -> dict[Any, Task]:
