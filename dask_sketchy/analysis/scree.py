@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketchy.engine.reads import Reads
 from dask_sketchy.engine.run import working_dtype
 from dask_sketchy.errors import warn
 from dask_sketchy.linalg.dense import eps
@@ -138,4 +137,4 @@ def solve_at_knee(solve: Callable[..., Result], source: Any, max_rank: int, **op
     curve = scree(source, max_rank, seed=0, **shared)  # one seed, so that a resumed run finds the same rank
     result = solve(source, curve.knee, **options)
     a, b = curve.result.reads, result.reads
-    return replace(result, reads=Reads(a.chunks + b.chunks, a.total_chunks, a.bytes + b.bytes, a.map + b.map))
+    return replace(result, reads=replace(b, chunks=a.chunks + b.chunks, bytes=a.bytes + b.bytes, map=a.map + b.map))

@@ -29,4 +29,5 @@ def run(args: argparse.Namespace) -> None:
         print(f"{name} is cancelled, and has saved no result.")
     else:
         print(f"{name} is cancelled, but has not stopped yet. If it is saving its result, it will finish that.")
-    print("If it had a --checkpoint, its finished work is kept there. Submit the same command again to resume.")
+    if checkpoint := job.get("checkpoint"):
+        print(f"Its finished work is kept in {printable(checkpoint)}. Submit the same command again to resume.")

@@ -41,7 +41,7 @@ def add_svd_arguments(parser: argparse.ArgumentParser) -> None:
         "--read",
         type=float,
         metavar="PASSES",
-        help="the most to read, such as 0.3 of the data or 3 passes (default: what --tol needs, up to 12 passes)",
+        help="the most to read, from a share such as 0.3 up to 20 passes (default: what --tol needs, up to 12)",
     )
     parser.add_argument("--vectors", choices=("both", "left", "right"), help="which vectors to keep (default both)")
     parser.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn)")

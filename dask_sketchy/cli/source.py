@@ -65,8 +65,8 @@ def add_view_arguments(parser: argparse.ArgumentParser) -> None:
             "help": "keep a range, a list or one label of an axis, as in time=2000:2010, gene=CD4,CD8A or level=500; "
             "if the axis has no coordinate, give positions",
         },
-        "--rows-where": {"metavar": "MASK", "help": "keep the rows where this variable of the file is true"},
-        "--columns-where": {"metavar": "MASK", "help": "keep the columns where this variable of the file is true"},
+        "--rows-where": {"metavar": "MASK", "help": "keep the rows where this variable, or a .npy file, is true"},
+        "--columns-where": {"metavar": "MASK", "help": "do the same for the columns"},
         "--normalize": {"metavar": "TOTAL", "type": float, "help": "scale each row to this sum, such as 1e4"},
         "--log1p": {"nargs": 0, "help": "take log(1 + x) of each value"},
     }
@@ -119,14 +119,26 @@ def viewed(matrix: "Matrix", args: argparse.Namespace) -> "Matrix":
             case "--select":
                 matrix = _selected(matrix, *value)
             case "--rows-where":
-                matrix = matrix.where(rows=value)
+                matrix = matrix.where(rows=_mask(flag, value, args))
             case "--columns-where":
-                matrix = matrix.where(columns=value)
+                matrix = matrix.where(columns=_mask(flag, value, args))
             case "--normalize":
                 matrix = matrix.normalize(value)
             case "--log1p":
                 matrix = matrix.log1p()
     return matrix
+
+
+def names_mask_file(flag: str, value: Any) -> bool:
+    return flag.endswith("-where") and value.endswith(".npy")
+
+
+def _mask(flag: str, text: str, args: argparse.Namespace) -> Any:
+    """The name of a variable, or the array in a .npy file."""
+    from dask_sketchy.storage.formats.boxes import read_all
+    from dask_sketchy.storage.formats.paths import open_files
+
+    return read_all(open_files([text], None, storage_options(args))) if names_mask_file(flag, text) else text
 
 
 def _selected(matrix: "Matrix", key: str, text: str) -> "Matrix":

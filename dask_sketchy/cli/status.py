@@ -35,6 +35,7 @@ def _describe(job: dict[str, Any]) -> str:
         ("submitted", f"{datetime.fromtimestamp(job['submitted']):%Y-%m-%d %H:%M:%S}"),
         ("source", f"{first} and {len(others)} more" if others else first),
         ("out", job["out"]),
+        *([("checkpoint", job["checkpoint"])] if job.get("checkpoint") and job["state"] != "done" else []),
     ]
     return format_table(rows + [("warning", warning) for warning in job["warnings"]])
 
@@ -43,9 +44,9 @@ def _state(job: dict[str, Any]) -> str:
     done, planned, result = job["chunks_done"], job["chunks_planned"], job["result"]
     match job["state"]:
         case "done":
-            doubt = ", but NOT converged" if result.get("converged") is False else ""
+            verdict = {True: ", and converged", False: ", but NOT converged"}.get(result.get("converged"), "")
             return (
-                f"done in {result['seconds']:.1f} s{doubt}: rank {result['rank']}, "
+                f"done in {result['seconds']:.1f} s{verdict}: rank {result['rank']}, "
                 f"error {result['error']:.4g} of the squared norm"
             )
         case "failed":

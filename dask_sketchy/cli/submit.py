@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from dask_sketchy.cli import svd
 from dask_sketchy.cli.cluster import cluster_client
 from dask_sketchy.cli.solve import check_solver, solver_options
-from dask_sketchy.cli.source import storage_options
+from dask_sketchy.cli.source import names_mask_file, storage_options
 from dask_sketchy.cli.weights import weight_files
 from dask_sketchy.text import format_table, printable
 
@@ -31,7 +31,11 @@ def run(args: argparse.Namespace) -> None:
 
     solver_options(args)  # refuses options that do not go together
     portable = _portable(args)
-    description = {"source": [redact(source) for source in portable.source], "out": redact(portable.out)}
+    description: dict[str, Any] = {
+        "source": [redact(source) for source in portable.source],
+        "out": redact(portable.out),
+    }
+    description["checkpoint"] = portable.checkpoint
     with cluster_client(args, start=False) as client:
         assert client is not None
         _rehearse(client, portable)
@@ -54,6 +58,7 @@ def _portable(args: argparse.Namespace) -> argparse.Namespace:
         "source": [absolute(source) for source in args.source],
         "out": absolute(args.out),
         "checkpoint": args.checkpoint and absolute(args.checkpoint),
+        "view": tuple((flag, absolute(value) if names_mask_file(flag, value) else value) for flag, value in args.view),
         "storage_option": [json.dumps(storage_options(args))],
     }
     for name, (path, variable) in weight_files(args).items():

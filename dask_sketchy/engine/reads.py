@@ -1,5 +1,6 @@
 """Counting what a run read."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -29,15 +30,21 @@ class Reads:
     map
         How often each chunk was read, laid out as the matrix is. Where a side has over 512 chunks, each entry is the
         mean of several.
+    restored
+        How many more chunks an earlier attempt read, whose work came from the checkpoint.
     """
 
     chunks: int
     total_chunks: int
     bytes: int
     map: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32), repr=False, compare=False)
+    restored: int = 0
 
     def __str__(self) -> str:
-        return f"{self.chunks} of {self.total_chunks} chunks ({self.chunks / max(self.total_chunks, 1):.0%})"
+        passes = self.chunks / max(self.total_chunks, 1)
+        if passes > 1:
+            return f"{self.chunks} chunks, in {passes:.3g} passes over all {self.total_chunks}"
+        return f"{self.chunks} of {self.total_chunks} chunks ({passes:.0%})"
 
 
 class ReadLog:
@@ -46,14 +53,20 @@ class ReadLog:
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
         self._patches: list[Patch] = []
+        self._restored = 0
 
-    def add(self, view: View, patches: list[Patch]) -> None:
-        self._patches += [Patch(*view.sides(patch.rows, patch.cols)) for patch in patches]
+    def add(self, view: View, patches: list[Patch], restored: Container[int]) -> None:
+        """`restored` has the numbers of the patches whose work came from a checkpoint."""
+        for number, patch in enumerate(patches):
+            if number in restored:
+                self._restored += patch.chunks
+            else:
+                self._patches.append(Patch(*view.sides(patch.rows, patch.cols)))
 
     def reads(self) -> Reads:
         matrix, patches = self._matrix, self._patches
         chunks, size = sum(patch.chunks for patch in patches), count_bytes(matrix, patches)
-        return Reads(chunks, matrix.total_chunks, size, read_map(matrix, patches))
+        return Reads(chunks, matrix.total_chunks, size, read_map(matrix, patches), self._restored)
 
 
 def count_bytes(matrix: Matrix, patches: list[Patch]) -> int:

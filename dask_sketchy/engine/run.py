@@ -142,7 +142,7 @@ class Run:
         self._totals.find(self._outcome)
         matrix = self._totals.given_to(view.matrix)
         outcome, restored = self._outcome(Sweep(name, matrix, self.dtype, fold, view.preparation, probe), patches)
-        self._log.add(view, [patch for number, patch in enumerate(patches) if number not in restored])
+        self._log.add(view, patches, restored)
         self._survey.add(view, patches, outcome)
         return outcome
 

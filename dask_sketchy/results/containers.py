@@ -5,18 +5,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dask_sketchy.errors import warn
 from dask_sketchy.results import in_netcdf, in_zarr, lazy
 from dask_sketchy.results.chunked import Chunked
 from dask_sketchy.results.folders import LocalFolder
 from dask_sketchy.results.saved import Saved
 from dask_sketchy.storage.formats.location import LocalPath
 from dask_sketchy.storage.formats.urls import Url
+from dask_sketchy.text import printable
 
 LITTER = {".DS_Store", "Thumbs.db"}  # what a file browser leaves in any folder that it shows
+OTHER_FORMATS = {".csv", ".h5", ".h5ad", ".hdf", ".hdf5", ".hdr", ".img", ".mat", ".npy", ".npz", ".tif", ".tiff"}
 
 
 def names_netcdf(name: str) -> bool:
     return Path(name).suffix.lower() in (".nc", ".nc4")
+
+
+def warn_if_misnamed(name: str) -> None:
+    """This cannot be an error, because earlier releases wrote Zarr under any name."""
+    if (suffix := Path(name).suffix.lower()) in OTHER_FORMATS:
+        warn(
+            f"{printable(name)} will be a Zarr store, and not a {suffix} file. Give a name that ends in .zarr, or in "
+            ".nc for netCDF, which HDF5 readers can open too."
+        )
 
 
 def write_zarr(path: Path, arrays: Mapping[str, Chunked], attrs: dict[str, Any], progress: bool) -> None:

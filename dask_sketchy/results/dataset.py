@@ -98,6 +98,7 @@ def attributes(result: "Result") -> dict[str, Any]:
         "chunks_read": int(result.reads.chunks),
         "total_chunks": int(result.reads.total_chunks),
         "bytes_read": int(result.reads.bytes),
+        **({"chunks_restored": int(result.reads.restored)} if result.reads.restored else {}),
         **({} if result.converged is None else {"converged": int(result.converged)}),
         **({} if result.filled is None else {"filled": float(result.filled)}),
     }
@@ -190,7 +191,13 @@ def fields(saved: Saved, defer: Deferrer | None = None) -> dict[str, Any]:
         "converged": bool(attrs["converged"]) if "converged" in attrs else None,
         "filled": float(attrs["filled"]) if "filled" in attrs else None,
         "norm": float(attrs["norm"]),
-        "reads": Reads(int(attrs["chunks_read"]), int(attrs["total_chunks"]), int(attrs["bytes_read"]), own["reads"]),
+        "reads": Reads(
+            int(attrs["chunks_read"]),
+            int(attrs["total_chunks"]),
+            int(attrs["bytes_read"]),
+            own["reads"],
+            int(attrs.get("chunks_restored", 0)),
+        ),
         "seed": int(attrs["seed"]),
         "method": attrs["method"],
         "settings": json.loads(attrs["settings"]),

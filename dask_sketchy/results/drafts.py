@@ -293,7 +293,9 @@ class Destination:
     @contextmanager
     def drafting(self, resume: str | None = None) -> Iterator[Draft]:
         draft = self._draft(None if resume is None else digest([resume])[:16])
+        place = locate(self.where, self.storage_options)
         with draft.opened():
+            containers.warn_if_misnamed(place.name if isinstance(place, Path) else place.filename)
             yield draft
 
     def _draft(self, resume: str | None) -> _LocalDraft | _UrlDraft:

@@ -1,6 +1,7 @@
 """A result in a few lines: for terminals, for notebooks and the report, and as JSON."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -80,7 +81,7 @@ def rows(result: "Result") -> list[tuple[str, str]]:
         for (lines, count), length in zip(left_out.items(), result.shape, strict=True)
         if count
     )
-    how_known = "exact" if result.error_is_exact else "estimated"
+    how_known, restored = "exact" if result.error_is_exact else "estimated", result.reads.restored
     measured = "the entries that are present" if result.settings.get("missing") == "fit" else "the matrix"
     found = [
         ("matrix", f"{labels.name}, {format_shape(result.shape)}"),
@@ -93,6 +94,7 @@ def rows(result: "Result") -> list[tuple[str, str]]:
         ("error", f"{result.error:.4g} of the squared norm of {measured} is left over ({how_known})"),
         ("converged", _convergence(result)),
         ("read", f"{result.reads}, {format_bytes(result.reads.bytes)}"),
+        ("resumed", f"a checkpoint had the work of {restored} more chunks" if restored else ""),
     ]
     return [(label, value) for label, value in found if value]
 
@@ -143,7 +145,7 @@ def _convergence(result: "Result") -> str:
     if result.converged is None or errors is None:
         return "not known: this result has no error figures for its components"
     if result.converged:
-        return f"yes: every value is within {tol}, by its error figure"
+        return f"yes: every value is estimated to be within {tol}"
     doubtful = int((errors > tolerance(result)).sum())
     return (
         f"NO: {doubtful} of {result.rank} values may be more than {tol} off; "
@@ -152,7 +154,10 @@ def _convergence(result: "Result") -> str:
 
 
 def _components(result: "Result") -> list[list[str]]:
-    """A table, with its headings first. A long one keeps its first components, its last, and its worst."""
+    """A table, with its headings first. A long one keeps its first components, its last, and its worst.
+
+    A row that stands for hidden components gives the largest of their errors.
+    """
     shares = result.explained_variance_ratio
     columns: dict[str, tuple[np.ndarray | None, Any]] = {
         "component": (np.arange(result.rank), str),
@@ -168,9 +173,10 @@ def _components(result: "Result") -> list[list[str]]:
         worst = 0 if result.value_errors is None or result.converged else int(result.value_errors.argmax())
         shown = {*range(MOST_COMPONENTS - 2), worst, result.rank - 1}
     table = [list(known)]
-    for number in sorted(shown):
-        if number and number - 1 not in shown:
-            table.append(["…"] + [""] * (len(known) - 1))
+    for before, number in pairwise([-1, *sorted(shown)]):
+        if number > before + 1:
+            worst_hidden = {name: write(values[before + 1 : number].max()) for name, (values, write) in known.items()}
+            table.append(["…", *(f"≤ {worst_hidden[name]}" if "error" in name else "" for name in list(known)[1:])])
         table.append([write(values[number]) for values, write in known.values()])
     return table
 

@@ -179,7 +179,7 @@ def test_the_bars_of_the_error_figures_reach_towards_the_true_values():
     A = np.random.default_rng(0).standard_normal((3000, 400))
     result, true = sk.svd(A, 5, read=1, seed=0), np.linalg.svd(A, compute_uv=False)[:5]
     left, _, right = sk.plot.spectrum(result, figure=Figure()).axes
-    low, high = bars(left, "error figure")
+    low, high = bars(left, "estimated error")
     np.testing.assert_array_equal(low, result.s)
     assert (true < high).all() and np.median((high - low) / (true - low)) <= 3  # the figures err on the high side
     assert high.max() < left.get_ylim()[1]
@@ -282,6 +282,13 @@ def test_scores_are_projections_in_the_colour_of_their_label(color):
     }
     assert sorted(rows) == list(range(1, 30))
     assert [key[tuple(colour)][:2] for colour in dots.get_facecolors()] == [kind[:2] for kind in data.kind.values[rows]]
+
+
+def test_a_class_that_a_mask_removed_is_not_in_the_legend():
+    data = cells()
+    result = sk.svd(sk.open_matrix(data).where(rows=data.kind.values == "B"), 2)
+    legend = sk.plot.scores(result, color="kind", figure=Figure()).axes[0].get_legend()
+    assert [text.get_text() for text in legend.texts] == ["B"]
 
 
 def test_numbers_colour_the_scores_on_a_scale():

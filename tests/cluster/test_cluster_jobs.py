@@ -44,7 +44,7 @@ def test_a_job_outlives_the_command(cli, store, tmp_path, monkeypatch):
     assert job["result"]["singular_values"] == result.s.tolist()
     assert job["chunks_done"] == result.reads.chunks
     assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
-    assert name in cli("status")
+    assert name in cli("status") and "and converged" in cli("status", name)
     assert "has already finished" in cli("cancel", name)
     assert ended(cli, name)["state"] == "done"
 
@@ -66,6 +66,16 @@ def test_a_job_finds_its_weights_and_says_that_it_has_not_converged(cli, tmp_pat
     assert ended(cli, name)["result"]["converged"] is False
     assert "NOT converged" in cli("status", name)
     assert sk.load("r.zarr").norm == pytest.approx(np.linalg.norm(A * weights))
+
+
+def test_a_job_and_its_plan_take_a_mask_from_a_file(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    A, mask = np.random.default_rng(0).standard_normal((60, 20)), np.arange(20) % 3 == 0
+    np.save("A.npy", A), np.save("mask.npy", mask)
+    words = "A.npy", "--rank=4", "--columns-where=mask.npy", "--out=r.zarr", "--json"
+    result = ended(cli, cli("submit", *words)["job"])["result"]
+    np.testing.assert_allclose(result["singular_values"], np.linalg.svd(A[:, mask], compute_uv=False)[:4])
+    assert cli("plan", *words)["method"] == result["method"]
 
 
 def test_warnings_reach_the_status(cli, store, tmp_path):
@@ -105,15 +115,16 @@ def test_a_cancelled_job_leaves_no_result_and_resumes(cli, cluster, store, tmp_p
 
     out = str(tmp_path / "r.zarr")
     with Client(cluster, set_as_default=False) as client:
-        name = jobs.submit(client, job, {"source": ["a"], "out": out})
+        name = jobs.submit(client, job, {"source": ["a"], "out": out, "checkpoint": "kept"})
     eventually(lambda: cli("status", name, "--json")["jobs"][0]["chunks_done"] >= 64)
-    assert "is cancelled, and has saved no result" in cli("cancel", name)
+    assert "has saved no result.\nIts finished work is kept in kept." in cli("cancel", name)
     assert re.search(r"state +cancelled: \d+ of 128 chunks", cli("status", name))
     assert [path.name for path in tmp_path.iterdir()] == ["kept"]
 
     words = store, "--rank=4", "--seed=1", f"--out={out}", f"--checkpoint={tmp_path / 'kept'}", "--json"
     assert ended(cli, cli("submit", *words)["job"])["result"]["reads"]["chunks"] <= 64
-    assert_same(sk.load(out), sk.svd(store, 4, seed=1))
+    assert_same(resumed := sk.load(out), whole := sk.svd(store, 4, seed=1))
+    assert f"a checkpoint had the work of {whole.reads.chunks - resumed.reads.chunks} more chunks" in repr(resumed)
 
 
 def test_what_cannot_work_is_refused_at_once(cli, store, tmp_path, capsys):

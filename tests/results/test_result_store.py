@@ -178,3 +178,11 @@ def test_damage_is_refused(saved, damage, message):
     damage(saved)
     with pytest.raises(sk.DataError, match=message):
         sk.load(saved)
+
+
+@pytest.mark.parametrize("name", ["r.h5", "r.HDR"])
+def test_the_name_of_another_format_warns_and_still_saves(tmp_path, name):
+    result = sk.svd(np.eye(4), 2)
+    with pytest.warns(sk.SketchyWarning, match="will be a Zarr store, and not a .h"):
+        result.save(tmp_path / name)
+    np.testing.assert_array_equal(sk.load(tmp_path / name).s, result.s)

@@ -52,6 +52,12 @@ def test_a_high_rank_is_cut_short_but_shows_its_worst_component():
     assert re.search("converged +NO: 40 of 40 values .* component 25, by about 60%", repr(result))
 
 
+def test_the_row_for_hidden_components_gives_their_largest_errors():
+    result = sk.svd(decaying((60, 30)), 20, seed=0)
+    result.value_errors[13], result.vector_errors[16] = 0.005, 0.7
+    assert re.search(r"… +≤ 0.5% +≤ 0.7\n", repr(result))
+
+
 def test_a_method_with_no_error_figures_says_so():
     text = repr(sk.sketchy_svd(decaying((40, 30)), 2, rows=1))
     assert "value error" not in text and re.search("converged +not known", text) and "rows       axis 1 (30)" in text

@@ -335,3 +335,12 @@ def test_a_result_is_named_after_all_its_datasets(path):
     assert sk.svd(path, 1, dataset=["u", "v"]).to_xarray().source == f"{path}:u+v"
     assert sk.open_matrix([path, path], ["u", "v"], stack=True, missing_value=-1).name == f"{path}:u+v and 1 more"
     assert sk.open_matrix(winds(), ["v", "u"]).name == "the DataArray 'v+u'"
+
+
+def test_a_range_of_longitudes_that_crosses_the_files_end_warns(recwarn):
+    lon = ("lon", np.arange(0, 361, 10.0), {"units": "degrees_east"})
+    field = sk.open_matrix(xr.DataArray(np.ones((3, 37)), {"lon": lon}, ("time", "lon")))
+    assert [field.sel(lon=span).shape[1] for span in (slice(0, 30), slice(-180, 360), slice(300, None))] == [4, 37, 7]
+    assert not recwarn.list
+    with pytest.warns(sk.SketchyWarning, match="keeps only the longitudes 0 to 30, .* Another 8 lie"):
+        field.sel(lon=slice(-80, 30))

@@ -146,7 +146,10 @@ def _frame_section(result: Result, source: Any, which: dict[str, Any]) -> str:
 def _reads_section(result: Result) -> str:
     if not result.reads.map.size:
         return ""
-    return _section("Reading", "The matrix's chunks, by how often each was read.", partial(figures.reads, result))
+    words = "The matrix's chunks, by how often each was read."
+    if result.reads.restored:
+        words += f" This run resumed from a checkpoint, so the {result.reads.restored} earlier reads are not shown."
+    return _section("Reading", words, partial(figures.reads, result))
 
 
 def _recorded_matrix(result: Result, axis: int) -> Matrix | None:

@@ -63,7 +63,7 @@ def scores(
     else:
         labels = labels_at(name, _rows(result), rows) if isinstance(color, str) else colours.values[rows]
         if _are_classes(colours):
-            _by_class(ax, points, name, labels, unread(colours), style)
+            _by_class(ax, points, name, labels, unread(colours) if len(rows) < total else labels, style)
         else:
             _by_number(ax, points, name, Coordinate(("row",), labels, colours.attrs), style)
     across, up = (f"score on {component_title(result, number)}" for number in pair)

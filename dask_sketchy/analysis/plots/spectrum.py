@@ -74,7 +74,7 @@ def _error_bars(ax: "Axes", result: Result, samples: float | None) -> None:
         ax.vlines(numbers, lowest, highest, color="0.7", linewidth=min(4, 80 / result.rank), label=label, zorder=1)
     if result.value_errors is not None:
         true = s / (1 - result.value_errors.clip(max=0.9))  # a projection's values can only be too low
-        ax.vlines(numbers, s, true, color="C3", linewidth=1.5, label="error figure")
+        ax.vlines(numbers, s, true, color="C3", linewidth=1.5, label="estimated error")
         highest = np.maximum(highest, true)
     if ax.collections:
         ax.set_ylim(top=max(ax.get_ylim()[1], 1.05 * float(highest.max())))
@@ -88,7 +88,8 @@ def _error_figures(ax: "Axes", result: Result) -> None:
     for label, errors, colour in kinds:
         if errors is not None:
             ax.scatter(axis.positions, np.where(errors > 0, errors, np.nan), s=10, label=label, color=colour)
-    ax.hlines(tol, -0.5, result.rank - 0.5, color="C3", linestyle="--", linewidth=1, label=f"tol = {tol:g}")
+    limit = f"tol = {tol:g}, for values"
+    ax.hlines(tol, -0.5, result.rank - 0.5, color="C3", linestyle="--", linewidth=1, label=limit)
     ax.set_yscale("log")
     ax.grid(alpha=0.25)
     panels.label_axis(ax.xaxis, axis)

@@ -52,6 +52,7 @@ class Axis:
     """Whether, on the vertical, it rises as a latitude does rather than falls as an image's rows do."""
     calendar: Calendar | None = None
     """How to read the positions as dates, if they are times that NumPy's dates cannot hold."""
+    units: str = ""
 
     def __len__(self) -> int:
         return self.length
@@ -87,8 +88,8 @@ class Axis:
         units = coord.attrs.get("units", "")
         counts = not units and np.array_equal(some.values, plain.positions)
         units = re.sub(r"^degrees?[_ ]?([NE])(orth|ast)?$", lambda found: f"°{found[1].upper()}", units, flags=re.I)
-        label = caption(f"{name} ({units})" if units else name)
-        return replace(axis, label=label, upward=not counts and coord.attrs.get("positive") != "down")
+        label = caption(f"{name} ({units})" if units else name, 48)
+        return replace(axis, label=label, units=units, upward=not counts and coord.attrs.get("positive") != "down")
 
     def at(self, index: int) -> str:
         """The axis's name, and the position of one entry."""
@@ -103,7 +104,7 @@ class Axis:
             return f"{self.name} {self.calendar.text(value)}"
         if isinstance(value, np.datetime64):
             return f"{self.name} {np.datetime_as_string(value, 'auto')}"
-        return f"{self.name} {value:.6g}"
+        return f"{self.name} {value:.6g} {self.units}".rstrip()
 
 
 def _step(length: int) -> int:

@@ -2,13 +2,15 @@
 
 import difflib
 import operator
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from dask_sketchy.errors import require
+from dask_sketchy.errors import require, warn
 from dask_sketchy.storage.axes import Axes, decoded
+from dask_sketchy.storage.source import Coordinate
 from dask_sketchy.storage.views.base import digest_of
 from dask_sketchy.storage.views.gather import Positions, compact
 from dask_sketchy.storage.views.masks import mask_along
@@ -83,7 +85,31 @@ def by_label(axes: Axes, key: str, indexer: Any, options: dict[str, Any]) -> int
         raise ValueError(_with_labels(problem, axes, key, numbered, indexer)) from None
     if not found.size:
         raise ValueError(_with_labels(f"{_shown(indexer)} selects nothing", axes, key, numbered, indexer))
+    if values is None and indexer.step is None and _is_longitude(key, axes.coords[key]):
+        _warn_of_other_turns(axes, key, labels.values, found, indexer)
     return compact(found.astype(np.int64)) if found.ndim else int(found)
+
+
+def _is_longitude(key: str, coord: Coordinate) -> bool:
+    units = str(coord.attrs.get("units", "")).lower()
+    named = key.lower() in ("lon", "longitude") and units in ("", "degree", "degrees")
+    return coord.values.dtype.kind in "iuf" and bool(named or re.fullmatch(r"degrees?[_ ]?e(ast)?", units))
+
+
+def _warn_of_other_turns(axes: Axes, key: str, labels: np.ndarray, found: np.ndarray, span: slice) -> None:
+    """A range does not wrap round, so -80:30 misses the longitudes that a file calls 280 to 360."""
+    if span.start is None or span.stop is None:
+        return
+    west, east = sorted((float(span.start), float(span.stop)))
+    turned = np.round((labels.astype(np.float64) - west) % 360, 3)
+    if missed := len(np.setdiff1d(turned[turned <= east - west], turned[found])):
+        warn(
+            printable(
+                f"{_shown(span)} keeps only the longitudes {labels[found[0]]:g} to {labels[found[-1]]:g}, because "
+                f"{key!r} of {axes.name} runs from {labels[0]:g} to {labels[-1]:g}. Another {missed} lie in that part "
+                "of the globe. Give the range in the file's own numbers or, if it crosses their end, use a mask."
+            )
+        )
 
 
 def recorded(indexer: Any) -> Any:

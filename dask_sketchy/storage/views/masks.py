@@ -157,6 +157,6 @@ def _flags(values: np.ndarray, what: str) -> np.ndarray:
         found = listed(np.unique(values.astype(str) if values.dtype.kind == "O" else values).tolist(), most=6)
         raise ValueError(
             printable(f"{what} holds {found}, but a mask holds only True and False, or 1 and 0. ")
-            + "Compare it with the value that you mean, and give those booleans."
+            + "Give booleans or, to keep the lines that have one label, use `sel` (--select on the command line)."
         )
     return values == 1
