@@ -135,7 +135,7 @@ def test_only_the_means_are_written_if_the_long_vectors_are_not_wanted(out):
 
 def test_sparse_stripes_with_a_mask_on_each_side(out, wide):
     rng = np.random.default_rng(0)
-    S = scipy.sparse.random_array((30_000, 150), density=0.05, rng=rng, format="csr") * 0.9 ** np.arange(150)
+    S = scipy.sparse.csr_array(rng.random((30_000, 150)) * (rng.random((30_000, 150)) < 0.05) * 0.9 ** np.arange(150))
     long, short = rng.random(30_000) < 0.8, np.arange(150) % 5 > 0
     S, rows, cols = (S.T.tocsc(), short, long) if wide else (S.tocsr(), long, short)
     matrix = sk.open_matrix(S).where(rows=rows, columns=cols)

@@ -209,7 +209,9 @@ def _by_class(
         entries.append(("others" if len(counts) > len(classes) else "no label", grey))
     dots = [Line2D([], [], marker="o", linestyle="", color=colour) for _, colour in entries]
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
-    ax.legend(dots, [text for text, _ in entries], title=caption(name), frameon=False, fontsize="small", **place)
+    legend = ax.legend(dots, [" "] * len(dots), title=caption(name), frameon=False, fontsize="small", **place)
+    for shown, (text, _) in zip(legend.get_texts(), entries, strict=True):
+        shown.set_text(text)  # Before 3.10, Matplotlib's legend drops any label that starts with an underscore.
 
 
 def _by_number(ax: "Panel", points: np.ndarray, name: str, labels: Coordinate, style: dict[str, Any]) -> None:
