@@ -1,4 +1,4 @@
-"""Time dask-sketchy beside its peers, each in a fresh process, and print Markdown tables. Linux only.
+"""Time dask-sketchy beside other contenders, each in a fresh process, and print Markdown tables. Linux only.
 
 The first run writes about 20 GB of stores under benchmarks/data. The peers need up to 16 GB of memory.
 """
@@ -14,39 +14,17 @@ from benchmarks.measure import side_by_side
 
 OURS = ["plain read", "svd"]
 IN_MEMORY = ["sketchy_core_svd, in memory", "sketchy_svd, in memory", "NumPy's products, in memory"]
-# Peers are timed with few iterations and with more, so that times can be compared at like accuracy.
-PEERS = {
-    "spectra": [
-        "svd, left, read=0.05",
-        "sketchy_core_svd",
-        "sketchy_svd",
-        "svd_compressed",
-        "svd_compressed, 1 QR",
-        "randomized_svd, n_iter=1",
-        "randomized_svd",
-    ],
-    "spectra-tiles": ["svd, read=1/3", "svd_compressed, 1 QR"],
-    "film": [
-        "svd, read=1/3",
-        "svd_compressed, 1 QR",
-        "svd_compressed, 3 QR",
-        "randomized_svd, n_iter=2",
-        "randomized_svd",
-    ],
-    "video-tiles": [
-        "svd, read=1",
-        "svd_compressed, 1 QR",
-        "svd_compressed, 4 QR",
-        "randomized_svd, n_iter=4",
-        "randomized_svd",
-    ],
-    "video-frames": ["svd, read=1", "randomized_svd, n_iter=4"],
-    "video-hdf5": ["svd, read=1", "randomized_svd, n_iter=4"],
-    "noisy": ["svd, read=1", "randomized_svd", "randomized_svd, n_iter=20"],
+# benchmarks.frontier compares the peers at like accuracy. The one here is Dask's usual setting for a store of any size.
+STORES = {
+    "spectra": [*OURS, "svd, left, read=0.05", "sketchy_core_svd", "sketchy_svd", "svd_compressed, 1 QR"],
+    "spectra-tiles": [*OURS, "svd, read=1/3"],
+    "video-frames": OURS,
+    "video-hdf5": OURS,
+    "narrow": ["plain read", "svd, right"],
 }
 # For each suite: its cases, and their contenders. Times are also given relative to the second contender.
 SUITES = {
-    "peers": {name: OURS + peers for name, peers in PEERS.items()} | {"narrow": ["plain read", "svd, right"]},
+    "stores": STORES,
     "pca": {"video-tiles": [*OURS, "dask-ml PCA", "IncrementalPCA"]},
     "reconstruct": {"spectra": ["plain read", "reconstruct"]},
     "in-memory": {"spectra": IN_MEMORY, "film": IN_MEMORY},

@@ -114,7 +114,7 @@ def _slow_sources(folder: str) -> dict[str, object]:
     return {"Dask array": lazy, "Zarr store": matrix}
 
 
-def efficiency(rank: int = 10) -> None:
+def efficiency(rank: int = 10, repeats: int = 5) -> None:
     """Efficiency is the time that the threads would need for the waiting alone, over the time that `svd` takes."""
     executors = {
         "8 workers of 4 threads": (32, partial(workers, 8, 4)),
@@ -123,18 +123,22 @@ def efficiency(rank: int = 10) -> None:
         "128 threads": (128, partial(dask.config.set, num_workers=128)),
     }
     print(f"\n**{BLOCKS} blocks of {BLOCK[0]} × {BLOCK[1]} that each take {DELAY} s**, rank {rank}\n")
-    print("| | source | passes | seconds | efficiency |\n|---|---|--:|--:|--:|")
+    print("| | source | median efficiency | least | most |\n|---|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         sources = _slow_sources(folder)
         for name, (threads, executor) in executors.items():
             with executor():
                 sk.svd(dask.array.ones((8000, 500), chunks=500), 2)  # The workers import the package.
                 for kind, source in sources.items():
-                    start = time.perf_counter()
-                    chunks = sk.svd(source, rank, seed=0, progress=False).reads.chunks
-                    seconds = time.perf_counter() - start
-                    share = chunks * DELAY / threads / seconds
-                    print(f"| {name} | {kind} | {chunks / BLOCKS:g} | {seconds:.1f} | {share:.0%} |", flush=True)
+                    shares = [_share_waiting(source, rank, threads) for _ in range(repeats)]
+                    median, least, most = np.percentile(shares, [50, 0, 100])
+                    print(f"| {name} | {kind} | {median:.0%} | {least:.0%} | {most:.0%} |", flush=True)
+
+
+def _share_waiting(source: object, rank: int, threads: int) -> float:
+    start = time.perf_counter()
+    chunks = sk.svd(source, rank, seed=0, progress=False).reads.chunks
+    return chunks * DELAY / threads / (time.perf_counter() - start)
 
 
 if __name__ == "__main__":

@@ -51,14 +51,9 @@ def plain_read(case: Case) -> Callable[[], dict]:
     return call
 
 
-def ours(case: Case, solver: str = "svd", source: str = "path", **options) -> Callable[[], dict]:
-    """`source` is "path", "dask" for dask.array.from_zarr, or "memory"."""
+def ours(case: Case, solver: str = "svd", in_memory: bool = False, **options) -> Callable[[], dict]:
     solve, rank = getattr(sk, solver), case.values.rank
-    matrix = case.open()[:] if source == "memory" else case.path()
-    if source == "dask":
-        import dask.array
-
-        matrix = dask.array.from_zarr(matrix)
+    matrix = case.open()[:] if in_memory else case.path()
     sk.open_matrix(matrix)  # imports the format's reader
     plan = sk.plan(matrix, rank, **options) if solver == "svd" else None
 
@@ -181,24 +176,18 @@ CONTENDERS = {
     "plain read": plain_read,
     "svd": ours,
     "svd, right": partial(ours, vectors="right"),
-    "svd, read=1": partial(ours, read=1),
     "reconstruct": reconstruct,
     "svd, read=1/3": partial(ours, read=1 / 3),
     "svd, left, read=0.05": partial(ours, read=0.05, vectors="left"),
     "svd, one worker": partial(on_cluster, workers=1),
     "svd, two workers": on_cluster,
     "sketchy_core_svd": paper,
-    "sketchy_core_svd, from_zarr": partial(paper, source="dask"),
-    "sketchy_core_svd, in memory": partial(paper, source="memory"),
+    "sketchy_core_svd, in memory": partial(paper, in_memory=True),
     "sketchy_svd": partial(ours, solver="sketchy_svd"),
-    "sketchy_svd, in memory": partial(ours, solver="sketchy_svd", source="memory"),
+    "sketchy_svd, in memory": partial(ours, solver="sketchy_svd", in_memory=True),
     "NumPy's products, in memory": numpy_products,
     "svd_compressed": svd_compressed,
-    **{
-        f"svd_compressed, {count} QR": partial(svd_compressed, n_power_iter=count, iterator="QR", compute=True)
-        for count in (1, 3, 4)
-    },
-    **{f"randomized_svd, n_iter={count}": partial(randomized_svd, n_iter=count) for count in (1, 2, 4, 20)},
+    "svd_compressed, 1 QR": partial(svd_compressed, n_power_iter=1, iterator="QR", compute=True),
     "dask-ml PCA": dask_ml_pca,
     "randomized_svd": randomized_svd,
     "IncrementalPCA": incremental_pca,
