@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 import scipy.sparse
+import zarr
 
 
 def counts(rows=60, cols=25, seed=0):
@@ -32,8 +33,12 @@ def annotated(X, prefix="cell"):
 
 
 def write_anndata(path, adata, zarr_format=2, **options):
-    with warnings.catch_warnings(action="ignore"), anndata.settings.override(zarr_write_format=zarr_format):
-        adata.write_h5ad(path, **options) if path.suffix == ".h5ad" else adata.write_zarr(path)
+    with warnings.catch_warnings(action="ignore"):
+        if path.suffix == ".h5ad":
+            adata.write_h5ad(path, **options)
+        else:  # From anndata 0.14, `write_zarr` has no setting for the Zarr format.
+            anndata.io.write_elem(zarr.open_group(path, mode="w", zarr_format=zarr_format), "/", adata)
+            zarr.consolidate_metadata(path)
     return path
 
 
