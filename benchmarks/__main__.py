@@ -14,7 +14,7 @@ from benchmarks.measure import side_by_side
 
 OURS = ["plain read", "svd"]
 IN_MEMORY = ["sketchy_core_svd, in memory", "sketchy_svd, in memory", "NumPy's products, in memory"]
-# benchmarks.frontier compares the peers at like accuracy. The one here is Dask's usual setting for a store of any size.
+# benchmarks.frontier compares the peers at like accuracy. Dask is here with one setting that needs little memory.
 STORES = {
     "spectra": [*OURS, "svd, left, read=0.05", "sketchy_core_svd", "sketchy_svd", "svd_compressed, 1 QR"],
     "spectra-tiles": [*OURS, "svd, read=1/3"],
