@@ -4,6 +4,7 @@
 """
 
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -134,3 +135,12 @@ def test_the_cluster_guide(tmp_path, cluster):
 def test_the_api_page_names_every_function_and_command():
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in (*sk.__all__, *_COMMANDS) if f"`{name}`" not in text] == []
+
+
+def test_the_map_of_the_paper_names_functions_that_are_in_their_files():
+    rows = re.findall(r"\| `([\w/]+)\.py` \| (.*) \|", (ROOT / "docs/architecture.md").read_text())
+    assert rows
+    for file, names in rows:
+        module = f"dask_sketchy.{file.replace('/', '.')}"
+        functions = [pkgutil.resolve_name(f"{module}:{name}") for name in re.findall("`(.*?)`", names)]
+        assert {function.__module__ for function in functions} == {module}
