@@ -9,7 +9,7 @@ from dask_sketchy.conversion.arrays import write_matrix
 from dask_sketchy.conversion.footage import Footage, Images, Videos
 from dask_sketchy.conversion.frames import FrameOptions, write_frames
 from dask_sketchy.conversion.sparse import write_anndata
-from dask_sketchy.conversion.store import output_at
+from dask_sketchy.conversion.store import finishing_writes, output_at
 from dask_sketchy.storage.formats.detect import media_of
 from dask_sketchy.storage.formats.location import Location
 from dask_sketchy.storage.formats.media import IMAGE_FOLDER, VIDEO, images_in
@@ -66,7 +66,7 @@ def convert(
             if view:  # it is opened again, so that a mask can be found by name in the same file
                 matrix = view(open_matrix(list(sources), dataset, rows, storage_options, stack=stack))
             write, rows = partial(write_matrix, matrix), matrix.rows.axes
-    with output.writing() as draft:
+    with output.writing() as draft, finishing_writes():
         write(draft, progress=progress)
     return open_matrix(output.path, rows=rows)
 

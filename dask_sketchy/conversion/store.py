@@ -1,9 +1,11 @@
 """The store that conversion writes: a Zarr group that, for a dense array, has `data` and its coordinates."""
 
+import asyncio
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,26 @@ BLOCK_BYTES = 2**28
 
 def output_at(path: str | os.PathLike[str], overwrite: bool) -> Output:
     return Output(path, "a store that convert wrote", _is_converted, overwrite)
+
+
+@contextmanager
+def finishing_writes() -> Iterator[None]:
+    """After an error or Ctrl-C, wait for the chunks that Zarr is still writing in the background.
+
+    Each of them makes its own folders, so it would bring back a draft that had just been removed.
+    """
+
+    async def wait_for_other_tasks() -> None:
+        await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
+
+    try:
+        yield
+    except BaseException:
+        with suppress(ImportError):  # Zarr has no public way to its event loop, so a later version may move this
+            from zarr.core.sync import sync
+
+            sync(wait_for_other_tasks())
+        raise
 
 
 def tile_shape(

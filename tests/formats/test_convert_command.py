@@ -153,6 +153,36 @@ def test_options_that_do_not_apply(cli, values):
     assert not Path("out.zarr").exists()
 
 
+STOPPED_WHILE_WRITING = """
+import asyncio, errno, signal, sys, threading, time
+from zarr.storage import LocalStore
+from dask_sketchy.cli import main
+
+async def slow_write(self, key, value, write=LocalStore.set):
+    if key == "data/c/0/0":
+        if sys.argv[1] == "full disk":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+    if key.startswith("data/c/"):
+        await asyncio.sleep(0.2)
+    await write(self, key, value)
+
+LocalStore.set = slow_write
+status = main(["convert", "a.npy", "out.zarr"])
+time.sleep(0.5)
+sys.exit(status)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize(("cause", "status"), [("signal", 130), ("full disk", 1)])
+def test_chunks_that_are_still_being_written_do_not_bring_the_draft_back(cause, status):
+    np.save("a.npy", np.ones((400, 400)))
+    done = subprocess.run([sys.executable, "-c", STOPPED_WHILE_WRITING, cause], capture_output=True, text=True)
+    assert (done.returncode, len(done.stderr.splitlines())) == (status, 1), done.stderr
+    assert [path.name for path in Path().iterdir()] == ["a.npy"]
+
+
 @pytest.mark.slow
 def test_a_terminated_conversion_leaves_nothing():
     zarr.create_array("a.zarr", shape=(10**5, 10**5), dtype="u1", chunks=(1000, 1000))
