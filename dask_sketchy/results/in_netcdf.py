@@ -4,6 +4,7 @@ Types that netCDF lacks are stored as xarray and netCDF4 store them, so that bot
 """
 
 import errno
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -54,6 +55,7 @@ def write(
     except RuntimeError as error:
         if "HDF error" not in str(error):
             raise
+        os.truncate(path, 0)  # netCDF could not close the file, so removing it would not give its space back
         raise OSError(errno.ENOSPC, "netCDF failed to write, most likely for want of space") from error
 
 

@@ -1,3 +1,4 @@
+import gc
 import shutil
 import sys
 from pathlib import Path
@@ -102,22 +103,31 @@ def test_only_a_result_is_replaced_and_only_when_asked(saved, tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
-def test_a_full_disk_changes_nothing(saved):
-    import resource
-
-    large, before, limits = (
-        sk.svd(decaying((20000, 4)), 3),
-        saved.read_bytes(),
-        resource.getrlimit(resource.RLIMIT_FSIZE),
-    )
+@pytest.fixture
+def failed_save(saved):
+    """The earlier content of `saved`, after a full disk has stopped a save over it."""
+    resource = pytest.importorskip("resource", reason="needs a limit on the size of files")
+    large, before = sk.svd(decaying((20000, 4)), 3), saved.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, limits[1]))
     try:
-        with pytest.raises(OSError, match="Nothing there has changed"):
+        with pytest.raises(OSError, match="Nothing there has changed") as kept:  # as a notebook keeps its last error
             large.save(saved, overwrite=True)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert (list(saved.parent.iterdir()), saved.read_bytes()) == ([saved], before)
+    yield before
+    del kept
+    gc.collect()  # netCDF closes the draft here, and not in the middle of another test
+
+
+def test_a_full_disk_changes_nothing(saved, failed_save):
+    assert (list(saved.parent.iterdir()), saved.read_bytes()) == ([saved], failed_save)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_full_disk_gets_the_space_of_the_draft_back(saved, failed_save):
+    handles = [handle for handle in Path("/proc/self/fd").iterdir() if saved.parent in handle.resolve().parents]
+    assert sum(handle.stat().st_size for handle in handles) == 0
 
 
 @pytest.mark.parametrize("name", ["U", "site"])
