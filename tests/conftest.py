@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 from pathlib import Path
@@ -19,6 +20,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 REFERENCE = Path(os.environ.get("SKETCHY_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported modules, which would take most of its time."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def collected_garbage():
+    """What a library leaves open warns when it is collected, which would fail a later test that allows no warning."""
+    yield
+    gc.collect()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -60,11 +60,12 @@ def ftp_server(folder, password, permissions="elr"):
 
 @contextmanager
 def sftp_server(folder, password):
-    sockets, loop = [], asyncio.new_event_loop()
+    sockets, connections, loop = [], [], asyncio.new_event_loop()
     handle = _handle(sockets, look_for_keys=False, allow_agent=False)
 
     class Server(asyncssh.SSHServer):
         def connection_made(self, connection):
+            connections.append(connection)
             sockets.append(connection.get_extra_info("socket"))
 
         def password_auth_supported(self):
@@ -85,9 +86,10 @@ def sftp_server(folder, password):
 
     async def stop():
         server.close()
-        handle.hang_up()
+        for connection in connections:
+            connection.abort()
+            await connection.wait_closed()
         await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
-        loop.stop()
 
     server = loop.run_until_complete(listen())
     handle.url = f"sftp://me:{password}@127.0.0.1:{server.get_port()}"
@@ -95,5 +97,7 @@ def sftp_server(folder, password):
     try:
         yield handle
     finally:
-        asyncio.run_coroutine_threadsafe(stop(), loop)
-        thread.join(10)
+        asyncio.run_coroutine_threadsafe(stop(), loop).result(60)
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
