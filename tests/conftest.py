@@ -23,7 +23,7 @@ REFERENCE = Path(os.environ.get("SKETCHY_REFERENCE_DATA", Path(__file__).parents
 
 
 def pytest_collection_finish():
-    """Spare the garbage collector the imported modules, which would take most of its time."""
+    """Make garbage collection quick by leaving out the imported modules, which live for the whole run."""
     gc.collect()
     gc.freeze()
 
